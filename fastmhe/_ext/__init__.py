@@ -1,0 +1,1 @@
+"""The extension modules that setup.py builds from csrc/."""

@@ -1,0 +1,1 @@
+"""Native code at run time: compiling, caching and loading it, and the memory it works on."""

@@ -1,0 +1,19 @@
+"""The one layout rule that the model code, the methods and the QP solver share."""
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+_CACHE_LINE = 64
+
+
+def padded(size: int) -> int:
+    """Doubles that a state vector of this size occupies: a whole number of SIMD registers."""
+    return 4 if size <= 4 else -(-size // 8) * 8
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
+    """Zeros that start on a cache line. Pages that are never written cost no memory."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)

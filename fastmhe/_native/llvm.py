@@ -1,0 +1,63 @@
+"""LLVM IR to machine code for this CPU, and machine code into this process."""
+
+import os
+import threading
+
+import llvmlite.binding as llvm
+
+# LLVM is not thread-safe, and a forked child must not inherit the lock while it is held.
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+def host_cpu() -> tuple[str, str]:
+    """The name and the feature list of the CPU that code is generated for."""
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.get_host_cpu_name(), features
+
+
+def _target_machine(level: int) -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    name, features = host_cpu()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
+
+
+def compile_ir(source: str, *, passes: int = 2, level: int = 2) -> bytes:
+    """Object code for `source`. `passes` and `level` set the optimiser and the code generator."""
+    with _lock:
+        machine = _target_machine(level)
+        module = llvm.parse_assembly(source, llvm.create_context())
+        module.triple = machine.triple
+        module.data_layout = str(machine.target_data)
+        module.verify()
+        if passes:
+            tuning = llvm.create_pipeline_tuning_options(speed_level=passes)
+            builder = llvm.create_pass_builder(machine, tuning)
+            builder.getModulePassManager().run(module, builder)
+        return machine.emit_object(module)
+
+
+class Library:
+    """Loaded object code. Its addresses are valid while this object lives."""
+
+    def __init__(self, object_code: bytes) -> None:
+        with _lock:
+            empty = llvm.parse_assembly("", llvm.create_context())
+            self._engine = llvm.create_mcjit_compiler(empty, _target_machine(0))
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
+            self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        with _lock:
+            address = self._engine.get_function_address(name)
+        if not address:
+            raise LookupError(f"The compiled code has no function {name!r}.")
+        return address

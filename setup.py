@@ -1,0 +1,44 @@
+"""Builds the Cython extensions. The QP solver is built once for each instruction set."""
+
+import os
+import platform
+import shlex
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+# No -march=native, which breaks wheels, and no -ffast-math, which removes NaN tests.
+FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv", "-Wno-psabi"]
+EXTRA_FLAGS = shlex.split(os.environ.get("FASTMHE_CFLAGS", ""))
+KERNEL_SETS = {"portable": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    KERNEL_SETS["avx2"] = ["-mavx2", "-mfma"]
+    KERNEL_SETS["avx512"] = ["-mavx2", "-mfma", "-mavx512f", "-mavx512vl", "-mavx512dq"]
+
+
+def extension(name: str, source: Path, flags: list[str]) -> Extension:
+    return Extension(
+        f"fastmhe._ext.{name}",
+        [source.as_posix()],
+        include_dirs=["csrc"],
+        depends=[path.as_posix() for path in Path("csrc").rglob("*.h")],
+        extra_compile_args=FLAGS + flags + EXTRA_FLAGS,
+        extra_link_args=EXTRA_FLAGS,
+    )
+
+
+extensions = [extension(path.stem, path, []) for path in sorted(Path("csrc").glob("*.pyx"))]
+extensions += [
+    extension(f"qp_{name}", Path(f"csrc/qp/qp_{name}.pyx"), flags)
+    for name, flags in KERNEL_SETS.items()
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/cython",
+        compiler_directives={"language_level": 3, "cdivision": True},
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)
