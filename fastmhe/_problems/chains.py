@@ -52,7 +52,7 @@ def saturated_chain(masses: int) -> Problem:
     Every position is measured, and precisely, which lets the estimator see the saturation.
     """
     plain = chain(masses)
-    deviation = 1.5 * NOISE_LIMIT
+    deviation = 2 * NOISE_LIMIT
     return replace(
         plain,
         name="tight",
