@@ -1,0 +1,232 @@
+"""Expression graphs: each distinct operation exists once, and constants fold as it is built."""
+
+import math
+from collections.abc import Callable, Container, Iterable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+# (operation, arguments, number). The number is a constant's value or a leaf's index.
+Node = tuple[str, tuple[int, ...], float]
+# What a graph reads, such as ("x", 2).
+Leaf = tuple[str, int]
+
+ZERO, ONE = 0, 1
+CONDITIONS = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
+_COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and", "or"})
+_FOLDERS: dict[str, Callable] = {
+    "sub": np.subtract,
+    "div": np.divide,
+    "neg": np.negative,
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "erf": math.erf,
+    "erfc": math.erfc,
+}
+
+
+class GraphTooLarge(ValueError):
+    """A graph outgrew its limit."""
+
+
+class Graph:
+    """Nodes are indices into `nodes`, and come after their arguments."""
+
+    def __init__(self, limit: float = math.inf) -> None:
+        self.nodes: list[Node] = []
+        self.constants: dict[int, float] = {}
+        self._index: dict[Node, int] = {}
+        self.limit = limit
+        self.constant(0.0)
+        self.constant(1.0)
+
+    def _intern(self, node: Node) -> int:
+        index = self._index.get(node)
+        if index is None:
+            index = self._index[node] = len(self.nodes)
+            if index > self.limit:
+                raise GraphTooLarge(f"it takes more than {self.limit:,} operations")
+            self.nodes.append(node)
+        return index
+
+    def constant(self, value: float) -> int:
+        value = float(value) if value == value else math.nan  # one NaN, found by identity
+        index = self._intern(("constant", (), value))
+        self.constants.setdefault(index, value)
+        return index
+
+    def leaf(self, kind: str, index: int = 0) -> int:
+        return self._intern((kind, (), index))
+
+    def _negated(self, a: int) -> int | None:
+        operation, arguments, _ = self.nodes[a]
+        return arguments[0] if operation == "neg" else None
+
+    def add(self, a: int, b: int) -> int:
+        if a == ZERO or b == ZERO:
+            return a if b == ZERO else b
+        if a in self.constants and b in self.constants:
+            return self.constant(self.constants[a] + self.constants[b])
+        for kept, other in ((a, b), (b, a)):
+            if (positive := self._negated(other)) is not None:
+                return self.sub(kept, positive)
+        return self._intern(("add", (a, b) if a < b else (b, a), 0))
+
+    def sub(self, a: int, b: int) -> int:
+        if a == ZERO or b == ZERO:
+            return a if b == ZERO else self.neg(b)
+        if (positive := self._negated(b)) is not None:
+            return self.add(a, positive)
+        if (positive := self._negated(a)) is not None:
+            return self.neg(self.add(positive, b))
+        return self._operation("sub", (a, b))
+
+    def neg(self, a: int) -> int:
+        positive = self._negated(a)
+        return self._operation("neg", (a,)) if positive is None else positive
+
+    def mul(self, a: int, b: int) -> int:
+        if a == ZERO or b == ZERO:
+            return ZERO
+        if a == ONE or b == ONE:
+            return a if b == ONE else b
+        if a in self.constants and b in self.constants:
+            return self.constant(self.constants[a] * self.constants[b])
+        for kept, other in ((a, b), (b, a)):
+            if self.constants.get(other) == -1:
+                return self.neg(kept)
+            if (positive := self._negated(other)) is not None:
+                return self.neg(self.mul(kept, positive))
+        return self._intern(("mul", (a, b) if a < b else (b, a), 0))
+
+    def div(self, a: int, b: int) -> int:
+        divisor = self.constants.get(b)
+        if divisor and abs(math.frexp(divisor)[0]) == 0.5 and math.isfinite(1 / divisor):
+            return self.mul(a, self.constant(1 / divisor))  # exact for a power of two
+        if a == ZERO and divisor is None:
+            return ZERO
+        return self._operation("div", (a, b))
+
+    def power(self, a: int, b: int) -> int:
+        exponent = self.constants.get(b)
+        if exponent == 0.5:
+            return self.apply("sqrt", a)
+        if exponent is None or a in self.constants or not abs(exponent) <= 16 or exponent % 1:
+            return self._operation("power", (a, b))
+        result, remaining = ONE, int(abs(exponent))
+        while remaining:
+            if remaining & 1:
+                result = self.mul(result, a)
+            a, remaining = self.mul(a, a), remaining >> 1
+        return self.div(ONE, result) if exponent < 0 else result
+
+    def select(self, condition: int, a: int, b: int) -> int:
+        if condition in self.constants:
+            return a if self.constants[condition] else b
+        return a if a == b else self._intern(("select", (condition, a, b), 0))
+
+    def apply(self, operation: str, *arguments: int) -> int:
+        """Any operation, by name. The names of functions are NumPy's."""
+        if operation in ("add", "sub", "neg", "mul", "div", "power", "select"):
+            return getattr(self, operation)(*arguments)
+        if operation in _COMMUTATIVE:
+            arguments = tuple(sorted(arguments))
+        return self._operation(operation, arguments)
+
+    def _operation(self, operation: str, arguments: tuple[int, ...]) -> int:
+        if arguments[0] in self.constants and arguments[-1] in self.constants:
+            fold = _FOLDERS.get(operation) or getattr(np, operation)
+            with np.errstate(all="ignore"):
+                return self.constant(fold(*(self.constants[a] for a in arguments)))
+        return self._intern((operation, arguments, 0))
+
+    def needed(self, outputs: Iterable[int], known: Container[int] = ()) -> list[int]:
+        """The nodes behind `outputs`, each as close as it can be to its first use."""
+        order: list[int] = []
+        seen: set[int] = set()
+        stack = list(outputs)[::-1]
+        while stack:
+            index = stack.pop()
+            if index < 0:
+                order.append(~index)
+            elif index not in seen and index not in known:
+                seen.add(index)
+                stack.append(~index)
+                stack.extend(self.nodes[index][1][::-1])
+        return order
+
+    def extract(self, outputs: Sequence[int]) -> "Expression":
+        order = sorted(self.needed(outputs))
+        place = {index: i for i, index in enumerate(order)}
+        nodes = tuple(
+            (operation, tuple(place[a] for a in arguments), number)
+            for operation, arguments, number in (self.nodes[index] for index in order)
+        )
+        return Expression(nodes, tuple(place[index] for index in outputs))
+
+
+class Dependence(IntEnum):
+    """How a value depends on some variables."""
+
+    CONSTANT = 0
+    KNOWN = 1  # on other leaves only
+    FIXED_SLOPE = 2
+    AFFINE = 3  # with a slope that depends on other leaves
+    NONLINEAR = 4
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A finished graph, as plain data."""
+
+    nodes: tuple[Node, ...]
+    outputs: tuple[int, ...]
+
+    def leaves(self) -> list[Leaf]:
+        return [
+            (kind, int(index))
+            for kind, arguments, index in self.nodes
+            if not arguments and kind != "constant"
+        ]
+
+    def inline(self, graph: Graph, bind: Callable[[str, int], int]) -> list[int]:
+        """Copy into `graph`, with `bind(kind, index)` in the place of each leaf."""
+        copies: list[int] = []
+        for operation, arguments, number in self.nodes:
+            if arguments:
+                copies.append(graph.apply(operation, *(copies[a] for a in arguments)))
+            elif operation == "constant":
+                copies.append(graph.constant(number))
+            else:
+                copies.append(bind(operation, int(number)))
+        return [copies[index] for index in self.outputs]
+
+    def dependence(self, variables: Container[Leaf]) -> Dependence:
+        levels: list[Dependence] = []
+        for operation, arguments, number in self.nodes:
+            if arguments:
+                levels.append(_combine(operation, [levels[a] for a in arguments]))
+            elif operation == "constant":
+                levels.append(Dependence.CONSTANT)
+            elif (operation, number) in variables:
+                levels.append(Dependence.FIXED_SLOPE)
+            else:
+                levels.append(Dependence.KNOWN)
+        return max((levels[index] for index in self.outputs), default=Dependence.CONSTANT)
+
+
+def _combine(operation: str, levels: list[Dependence]) -> Dependence:
+    highest = max(levels)
+    if highest <= Dependence.KNOWN or operation in ("add", "sub", "neg"):
+        return highest
+    factors = {"mul": min(levels), "div": levels[-1], "select": levels[0]}
+    factor = factors.get(operation, Dependence.NONLINEAR)
+    if factor > Dependence.KNOWN:
+        return Dependence.NONLINEAR
+    return highest if factor == Dependence.CONSTANT else max(highest, Dependence.AFFINE)
