@@ -14,7 +14,9 @@ EXTRA_FLAGS = shlex.split(os.environ.get("FASTMHE_CFLAGS", ""))
 KERNEL_SETS = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     KERNEL_SETS["avx2"] = ["-mavx2", "-mfma"]
-    KERNEL_SETS["avx512"] = ["-mavx2", "-mfma", "-mavx512f", "-mavx512vl", "-mavx512dq"]
+    KERNEL_SETS["avx512"] = [*KERNEL_SETS["avx2"], "-mavx512f", "-mavx512vl", "-mavx512dq"]
+    # Short loops gain nothing from 512-bit registers, which slow the clock of some CPUs.
+    KERNEL_SETS["avx512"].append("-mprefer-vector-width=256")
 
 
 def extension(name: str, source: Path, flags: list[str]) -> Extension:
@@ -23,6 +25,8 @@ def extension(name: str, source: Path, flags: list[str]) -> Extension:
         [source.as_posix()],
         include_dirs=["csrc"],
         depends=[path.as_posix() for path in Path("csrc").rglob("*.h")],
+        # `cdef inline` must really inline: that is how constant sizes reach the kernels.
+        define_macros=[("CYTHON_INLINE", "inline __attribute__((always_inline))")],
         extra_compile_args=FLAGS + flags + EXTRA_FLAGS,
         extra_link_args=EXTRA_FLAGS,
     )

@@ -1,0 +1,59 @@
+# Mehrotra's predictor-corrector method. It needs no guess, and both of an iteration's solves
+# share one factorization.
+
+cdef Size MAX_INTERIOR_ITERATIONS = 100
+
+
+cdef double start_interior_point(Qp* qp) noexcept nogil:
+    """Solves without the inequalities, and starts the sides from there. Returns their depth."""
+    cdef Size i, k, row
+    for k in range(qp.first, qp.stages):
+        for i in range(rows_at(qp, k)):
+            row = k * qp.rows + i
+            if is_smooth(qp, row):
+                impose_place(qp, k, row, AT_EDGE)
+            else:
+                impose_place(qp, k, row, INSIDE)
+                if isfinite(qp.problem.upper[row] - qp.problem.lower[row]):
+                    set_variance(qp, k, row, qp.problem.nominal[row])
+                    qp.system.target[row] = (qp.problem.lower[row] + qp.problem.upper[row]) / 2
+    factor(qp)
+    backsolve(qp)
+    collect_sides(qp)
+    return center_sides(qp)
+
+
+cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
+    cdef double gap, ratio, length, infeasibility = 1
+    cdef double depth = start_interior_point(qp)
+    if not solution_is_finite(qp):
+        return NOT_FINITE
+    if qp.scratch.side_count == 0:
+        return SOLVED if hard_rows_hold(qp) else INFEASIBLE
+    for _ in range(MAX_INTERIOR_ITERATIONS):
+        qp.interior_iterations += 1
+        set_barrier_variances(qp)
+        factor(qp)
+
+        set_barrier_targets(qp, 0, False)
+        backsolve(qp)
+        length = min(1.0, recover_steps(qp))
+        gap = gap_after(qp, 0)
+        ratio = gap_after(qp, length) / gap
+
+        # After a short predictor, its second-order term is a poor guess and does harm.
+        set_barrier_targets(qp, ratio * ratio * ratio * gap, length > 0.1)
+        backsolve(qp)
+        length = recover_steps(qp)
+        if not solution_is_finite(qp):
+            return INFEASIBLE if infeasibility > 1e-6 else STALLED
+        if newton_point_error(qp) <= tolerance:
+            read_places(qp)
+            return SOLVED if hard_rows_hold(qp) else INFEASIBLE
+
+        length = min(1.0, length * max(0.99, 1 - max(gap, 1e-6)))
+        move_sides(qp, length)
+        infeasibility *= 1 - length
+        if infeasibility > 1e-9 and largest_dual(qp) > 1e16 * depth:
+            return INFEASIBLE
+    return INFEASIBLE if infeasibility > 1e-9 else STALLED

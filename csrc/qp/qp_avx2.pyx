@@ -1,0 +1,3 @@
+"""The QP solver, built for AVX2 with FMA."""
+
+include "solver.pxi"

@@ -1,0 +1,3 @@
+"""The QP solver, built for AVX-512."""
+
+include "solver.pxi"

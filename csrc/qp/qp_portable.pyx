@@ -1,0 +1,3 @@
+"""The QP solver, built for any CPU."""
+
+include "solver.pxi"
