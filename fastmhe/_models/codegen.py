@@ -39,9 +39,8 @@ class Task:
 
 def emit(module: Module, name: str, task: Task) -> int:
     """Add the function `name` to `module`. Returns how many doubles of scratch it needs."""
-    size = len(task.expression.nodes)
-    graph = Graph(max(min(_UNROLLED_BASE + _UNROLLED_FACTOR * size, _UNROLLED_MOST), 3 * size))
     try:
+        graph = Graph(_unrolled_limit(task))
         results = _unrolled(graph, task)
         graph.limit = float("inf")
     except GraphTooLarge:
@@ -56,6 +55,11 @@ def emit(module: Module, name: str, task: Task) -> int:
         for array, row in rows.items():
             batch.write(array, row)
     return workspace.slots * module.width
+
+
+def _unrolled_limit(task: Task) -> int:
+    size = len(task.expression.nodes)
+    return max(min(_UNROLLED_BASE + _UNROLLED_FACTOR * size, _UNROLLED_MOST), 3 * size)
 
 
 def _read_arguments(batch: Batch, graph: Graph, task: Task) -> None:
@@ -102,13 +106,7 @@ def _step_length(graph: Graph, task: Task) -> int:
 
 def _jacobian_is_sparse(task: Task) -> bool:
     """Whether multiplying by the Jacobian is cheaper than going through the expression again."""
-    bits = {leaf: 1 << i for i, leaf in enumerate(task.variables)}
-    reached: list[int] = []
-    for operation, arguments, number in task.expression.nodes:
-        mask = 0 if arguments else bits.get((operation, int(operation != "constant" and number)), 0)
-        for argument in arguments:
-            mask |= reached[argument]
-        reached.append(mask)
+    reached = task.expression.reach(task.variables)
     entries = sum(reached[output].bit_count() for output in task.expression.outputs)
     work = sum(mask.bit_count() for mask in reached)
     return entries <= len(reached) and work <= 8 * len(reached)

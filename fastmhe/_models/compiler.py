@@ -1,18 +1,16 @@
 """Stage functions to native code, compiled once per process."""
 
+import ctypes
 import functools
-import threading
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
-from .._native.layout import aligned_zeros
+from .._native.layout import aligned_zeros, padded
 from .._native.llvm import Library, compile_ir, host_cpu
-from . import codegen
+from . import callbacks, codegen, linear
 from .graph import Dependence
 from .ir import Module
-from .stage import Compiled, StageFunction, Traced
-
-_CACHE_SIZE = 256
+from .stage import Callback, Compiled, Eliminated, Implicit, Linear, StageFunction, Traced
 
 
 @dataclass(frozen=True)
@@ -23,51 +21,93 @@ class _Code:
     dependence: Dependence
 
 
+def compile_functions(
+    functions: Sequence[StageFunction], estimated: tuple[str, ...]
+) -> list[Compiled]:
+    """Each function with its Jacobian by the states and the `estimated` parameters."""
+    return [_instance(function, tuple(estimated)) for function in functions]
+
+
 @functools.cache
 def simd_width() -> int:
     features = host_cpu()[1].split(",")
     return 8 if "+avx512dq" in features else 4 if "+avx" in features else 2
 
 
-_cache: dict[tuple[str, tuple[str, ...]], _Code] = {}
-
-
-def compile_functions(
-    functions: Sequence[StageFunction], estimated: tuple[str, ...]
-) -> list[Compiled]:
-    """Each function with its Jacobian by the states and the `estimated` parameters."""
-    return [_instance(_code(function, estimated)) for function in functions]
-
-
-def _code(function: StageFunction, estimated: tuple[str, ...]) -> _Code:
-    key = function.fingerprint, estimated
-    if key not in _cache:
-        assert isinstance(function, Traced)
-        s = function.signature
-        task = codegen.Task(
-            function.expression,
-            s.unknowns(estimated),
-            s.leaves("w"),
-            s.known(),
-            function.dynamics,
-            function.substeps,
+def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
+    if isinstance(function, Implicit | Eliminated):
+        return _wrapped(function, estimated)
+    if isinstance(function, Callback):
+        evaluator = callbacks.Evaluator(function, estimated)
+        entry, receiver = _callback_entry(), evaluator.receiver()
+        context = ctypes.cast(receiver, ctypes.c_void_p).value or 0
+        return Compiled(
+            entry.address, context, (entry, receiver), False, False, True, evaluator.take_error
         )
-        module = Module(simd_width())
-        scratch = codegen.emit(module, "stage", task)
-        library = Library(compile_ir(module.text(), passes=0, level=2))
-        dependence = function.expression.dependence(set(task.variables))
-        if function.substeps:
-            dependence = max(dependence, Dependence.AFFINE)
-        _cache[key] = _Code(library, library.address("stage"), scratch, dependence)
-    return _cache[key]
-
-
-def _instance(code: _Code) -> Compiled:
+    code = _code(function, estimated, simd_width())
     scratch = aligned_zeros((code.scratch,))
     return Compiled(
         code.address,
         scratch.ctypes.data,
-        code.dependence <= Dependence.AFFINE,
-        code.dependence <= Dependence.FIXED_SLOPE,
         (code, scratch),
+        affine=code.dependence <= Dependence.AFFINE,
+        constant_jacobian=code.dependence <= Dependence.FIXED_SLOPE,
     )
+
+
+def _wrapped(function: Implicit | Eliminated, estimated: tuple[str, ...]) -> Compiled:
+    from .._ext import radau
+
+    signature, inner = function.signature, _instance(function.inner, estimated)
+    unknowns, noises = signature.nx + len(estimated), signature.noises
+    wrapper: radau.Wrapper
+    if isinstance(function, Implicit):
+        dt_column = signature.known().index(("dt", 0))
+        wrapper = radau.Radau(inner, signature.nx, unknowns, noises, function.substeps, dt_column)
+    else:
+        wrapper = radau.Elimination(inner, function.size, unknowns + noises, function.guess)
+    # Radau's mesh depends on the state, so even an affine rate does not give an affine map.
+    return replace(
+        inner,
+        address=wrapper.address,
+        context=wrapper.context,
+        owned=(wrapper, inner),
+        affine=False,
+        constant_jacobian=False,
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _code(function: StageFunction, estimated: tuple[str, ...], width: int) -> _Code:
+    if isinstance(function, Linear):
+        dependence = Dependence.AFFINE if function.continuous else Dependence.FIXED_SLOPE
+        emit = functools.partial(linear.emit, function=function)
+        return _load(emit, min(width, padded(function.size)), dependence)
+    assert isinstance(function, Traced)
+    signature = function.signature
+    unknowns, others = signature.unknowns(estimated), signature.leaves("w", "z")
+    task = codegen.Task(
+        function.expression,
+        unknowns if function.dynamics else unknowns + others,
+        others if function.dynamics else [],
+        signature.known(),
+        function.dynamics,
+        function.substeps,
+    )
+    dependence = function.expression.dependence(set(task.variables))
+    if function.substeps:  # the Jacobian depends on dt
+        dependence = max(dependence, Dependence.AFFINE)
+    return _load(functools.partial(codegen.emit, task=task), width, dependence)
+
+
+@functools.cache
+def _callback_entry() -> _Code:
+    return _load(callbacks.emit_entry, 2, Dependence.NONLINEAR)
+
+
+def _load(emit: Callable[[Module, str], int], width: int, dependence: Dependence) -> _Code:
+    module = Module(width)
+    scratch = emit(module, "stage")
+    # The graph is already simplified, so LLVM's optimiser would only cost time.
+    library = Library(compile_ir(module.text(), passes=0))
+    return _Code(library, library.address("stage"), scratch, dependence)

@@ -207,6 +207,17 @@ class Expression:
                 copies.append(bind(operation, int(number)))
         return [copies[index] for index in self.outputs]
 
+    def reach(self, leaves: Sequence[Leaf]) -> list[int]:
+        """For each node, the leaves that it depends on: bit i stands for `leaves[i]`."""
+        bits: dict[tuple[str, float], int] = {leaf: 1 << i for i, leaf in enumerate(leaves)}
+        reached: list[int] = []
+        for operation, arguments, number in self.nodes:
+            mask = bits.get((operation, number), 0)
+            for argument in arguments:
+                mask |= reached[argument]
+            reached.append(mask)
+        return reached
+
     def dependence(self, variables: Container[Leaf]) -> Dependence:
         levels: list[Dependence] = []
         for operation, arguments, number in self.nodes:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as checks
 from .._checks import Array
-from . import arguments, simulation
-from .recipes import Recipe, linear_function, mixed_function
+from . import arguments, importers, simulation
+from .mixing import mixed_function
+from .recipes import Algebraic, Recipe, Source, linear_function
 from .stage import MAX_DIMENSION, MAX_SUBSTEPS, Signature, StageFunction, digest
 
 Names = int | Sequence[str]
@@ -107,8 +108,9 @@ class Model:
         dt = checks.positive(dt, "dt")
         substeps = checks.whole(substeps, "substeps", 1, MAX_SUBSTEPS)
         recipe = Recipe(method, substeps, checks.flag(trace, "trace"))
+        dae = Algebraic.checked(algebraic, z0, method)
         return cls._from_functions(
-            recipe, (f, f_jacobian), (h, h_jacobian), states, inputs, outputs, params, noises
+            recipe, (f, f_jacobian), (h, h_jacobian), states, inputs, outputs, params, noises, dae
         )._with(G, dt, angles)
 
     @classmethod
@@ -127,8 +129,67 @@ class Model:
         angles: Sequence[int | str] | None = None,
     ) -> "Model":
         """x⁺ = A x + B u + G w and y = C x + D u + v. `B` is None for a plant without inputs."""
-        system = arguments.linear_system(A, B, C, D)
-        return cls._from_matrices(Recipe(), *system, states, inputs, outputs)._with(G, dt, angles)
+        return cls._from_matrices((A, B, C, D), False, states, inputs, outputs)._with(G, dt, angles)
+
+    @classmethod
+    def from_control(
+        cls,
+        sys: Any,
+        *,
+        dt: float | None = None,
+        G: ArrayLike | None = None,
+        angles: Sequence[int | str] | None = None,
+        method: str = "rk4",
+        substeps: int = 1,
+        trace: bool = True,
+    ) -> "Model":
+        """A python-control StateSpace, TransferFunction or NonlinearIOSystem, with its names.
+
+        A continuous system needs `dt`. A linear one is discretised exactly. `method`, `substeps`
+        and `trace` apply to a nonlinear one, whose numeric `params` become the model's.
+        """
+        system = importers.read_control(sys, dt, checks.flag(trace, "trace"))
+        return cls._from_imported(system, G, angles, method, substeps, trace)
+
+    @classmethod
+    def from_scipy(
+        cls,
+        sys: Any,
+        *,
+        dt: float | None = None,
+        G: ArrayLike | None = None,
+        angles: Sequence[int | str] | None = None,
+    ) -> "Model":
+        """A scipy.signal `lti` or `dlti`. An `lti` needs `dt`, and is discretised exactly."""
+        return cls._from_imported(importers.read_scipy(sys, dt), G, angles)
+
+    @classmethod
+    def from_casadi(
+        cls,
+        f: Any,
+        h: Any,
+        *,
+        dt: float | None = None,
+        continuous: bool | None = None,
+        states: Names | None = None,
+        inputs: Names | None = None,
+        outputs: Names | None = None,
+        params: Mapping[str, float] | None = None,
+        G: ArrayLike | None = None,
+        angles: Sequence[int | str] | None = None,
+        method: str = "rk4",
+        substeps: int = 1,
+        trace: bool = True,
+    ) -> "Model":
+        """CasADi Functions of (x), (x, u) or (x, u, p), where `params` names the entries of p.
+
+        With `dt`, f is a rate, unless `continuous=False`. Without it, f is the next state.
+        """
+        given = {"states": states, "inputs": inputs, "outputs": outputs, "params": params}
+        functions, options = importers.read_casadi(f, h, given, checks.flag(trace, "trace"))
+        is_rate = dt is not None if continuous is None else checks.flag(continuous, "continuous")
+        system = importers.Imported(functions, is_rate, dt, options)
+        return cls._from_imported(system, G, angles, method, substeps, trace)
 
     def simulate(
         self,
@@ -204,7 +265,14 @@ class Model:
         """
         past = (history, self.ny) if history else (0, 0)
         signature = Signature(self.nx, self.nu, tuple(self._values), history=past)
-        return self._recipe.build((function, None), name, signature, self._values, integrate, size)
+        source = Source(name, function, self.nx if integrate else size)
+        build = partial(Recipe.build, source=source, signature=signature, values=self._values)
+        try:
+            return build(replace(self._recipe, traced=True), dynamics=integrate)
+        except (TypeError, ValueError):
+            if self._recipe.traced:
+                raise
+        return build(self._recipe, dynamics=integrate)
 
     @classmethod
     def _mixture(cls, models: Sequence["Model"]) -> "Model":
@@ -238,6 +306,7 @@ class Model:
         outputs: Any,
         params: Any,
         noises: Any,
+        algebraic: Algebraic | None = None,
     ) -> "Model":
         values = arguments.parameters(params)
         states = arguments.names(states, "states", "x", 1)
@@ -245,18 +314,48 @@ class Model:
         ny = None if outputs is None else len(arguments.names(outputs, "outputs", "y", 1))
         signature = Signature(len(states), nu, tuple(values))
         noisy = replace(signature, noises=checks.whole(noises, "noises", 0, MAX_DIMENSION))
-        dynamics = recipe.build(f, "f", noisy, values, True, None)
-        output = recipe.build(h, "h", signature, values, False, ny)
+        build = partial(recipe.build, values=values, algebraic=algebraic)
+        dynamics = build(Source("f", f[0], len(states), f[1]), noisy, dynamics=True)
+        output = build(Source("h", h[0], ny, h[1]), signature, dynamics=False)
         return cls._assemble(recipe, dynamics, output, values, states, inputs, outputs)
 
     @classmethod
     def _from_matrices(
-        cls, recipe: Recipe, AB: Array, CD: Array, states: Any, inputs: Any, outputs: Any
+        cls,
+        matrices: tuple,
+        continuous: bool,
+        states: Any = None,
+        inputs: Any = None,
+        outputs: Any = None,
     ) -> "Model":
+        AB, CD = arguments.linear_system(*matrices)
         signature = Signature(len(AB), AB.shape[1] - len(AB), ())
-        dynamics = linear_function(signature, AB, True, continuous=recipe.method is not None)
-        output = linear_function(signature, CD, False, continuous=False)
+        dynamics = linear_function(signature, AB, dynamics=True, continuous=continuous)
+        output = linear_function(signature, CD, dynamics=False)
+        recipe = Recipe("radau", 1) if continuous else Recipe()  # for stand-ins of f
         return cls._assemble(recipe, dynamics, output, {}, states, inputs, outputs)
+
+    @classmethod
+    def _from_imported(
+        cls,
+        system: importers.Imported,
+        G: Any,
+        angles: Any,
+        method: str = "rk4",
+        substeps: int = 1,
+        trace: bool = True,
+    ) -> "Model":
+        if len(system.definition) == 4:
+            model = cls._from_matrices(system.definition, system.continuous, **system.options)
+            return model._with(G, system.dt, angles)
+        options = {**system.options, "G": G, "dt": system.dt, "angles": angles, "trace": trace}
+        if system.continuous:
+            return cls.continuous(*system.definition, method=method, substeps=substeps, **options)
+        if (method, substeps) != ("rk4", 1):
+            raise ValueError(
+                "method and substeps are for continuous systems, and this is discrete."
+            )
+        return cls.discrete(*system.definition, **options)
 
     @classmethod
     def _assemble(

@@ -89,7 +89,13 @@ class Rebinder:
         def importer(*arguments: Any, **options: Any) -> Any:
             return self(builtins.__import__(*arguments, **options))
 
-        names = {**function.__globals__, "__builtins__": {**vars(builtins), "__import__": importer}}
+        def parent(*arguments: Any) -> Any:
+            local = sys._getframe(1).f_locals
+            arguments = arguments or (local["__class__"], local[function.__code__.co_varnames[0]])
+            return _Object(super(*arguments), self)
+
+        replaced = {"__import__": importer, "super": parent}
+        names = {**function.__globals__, "__builtins__": {**vars(builtins), **replaced}}
         cells = tuple(types.CellType() for _ in function.__closure__ or ())
         copy = types.FunctionType(function.__code__, names, function.__name__, None, cells)
         self._seen[id(function)] = (function, copy)  # before its names, which may lead back to it
@@ -144,7 +150,13 @@ class _Library:
             if "out" in options or function in (np.fill_diagonal, np.copyto, np.put):
                 return function(*arguments, **options)
             options = {name: numeric(item) for name, item in options.items()}
-            return traced(function(*numeric(arguments), **options))
+            copies = numeric(arguments)
+            result = function(*copies, **options)
+            first = copies[0] if copies else None
+            if isinstance(first, np.ndarray) and isinstance(result, np.ndarray):
+                if np.may_share_memory(first, result):  # a view must be one of the original
+                    result = function(*arguments, **options)
+            return traced(result)
         if function in FUNCTION_RULES:
             return traced(FUNCTION_RULES[function](*arguments, **options))
         if function is np.full:

@@ -2,10 +2,14 @@
 
 import ctypes
 import hashlib
-from collections.abc import Callable
-from dataclasses import dataclass
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
+
+import numpy as np
 
 from .graph import Dependence, Expression, Leaf
 
@@ -52,6 +56,15 @@ class Signature:
         """The states, then the estimated parameters."""
         return self.leaves("x") + [("p", self.params.index(name)) for name in estimated]
 
+    def arguments(self, kinds: Sequence[str], flat: Mapping[str, np.ndarray]) -> list[Any]:
+        """What a user's function is called with: copies, which it may change."""
+        return [
+            MappingProxyType(dict(zip(self.params, flat[kind], strict=True)))
+            if kind == "p"
+            else flat[kind].reshape(self.shape(kind)).copy()
+            for kind in kinds
+        ]
+
 
 @dataclass(frozen=True, eq=False)
 class StageFunction:
@@ -67,6 +80,15 @@ class StageFunction:
     @cached_property
     def fingerprint(self) -> str:
         return digest(self.signature, self.size, self.dynamics, self._identity())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StageFunction) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __deepcopy__(self, memo: dict) -> "StageFunction":
+        return self
 
     @property
     def affine(self) -> bool:
@@ -98,13 +120,105 @@ class Traced(StageFunction):
 
 
 @dataclass(frozen=True, eq=False)
+class Linear(StageFunction):
+    """A matrix times (x, u). If `continuous`, that is a rate, to be discretised exactly."""
+
+    matrix: np.ndarray
+    continuous: bool
+
+    def _identity(self) -> Any:
+        return self.matrix.tolist(), self.continuous
+
+    @property
+    def affine(self) -> bool:
+        return True
+
+    @property
+    def reads_input(self) -> bool:
+        return bool(self.matrix[:, self.signature.nx :].any())
+
+
+@dataclass(frozen=True)
+class Part:
+    """A user's function that is called with numbers, and the `kinds` of its arguments."""
+
+    name: str
+    function: Callable
+    jacobian: Callable | None
+    kinds: tuple[str, ...]
+    size: int
+
+    def __reduce__(self) -> tuple:
+        from numba import cloudpickle  # unlike pickle, it takes lambdas and local functions
+
+        return _unpickled_part, (cloudpickle.dumps(vars(self)),)
+
+    def outline(self) -> Any:
+        """What identifies the function in any process: its name, and what its code mentions."""
+        function = getattr(self.function, "func", self.function)
+        code = getattr(function, "__code__", None)
+        numbers = code and [item for item in code.co_consts if isinstance(item, float)]
+        name = getattr(function, "__name__", type(function).__name__)
+        return name, code and sorted(code.co_names), numbers, self.size
+
+
+def _unpickled_part(data: bytes) -> Part:
+    return Part(**pickle.loads(data))
+
+
+@dataclass(frozen=True, eq=False)
+class Callback(StageFunction):
+    """The values of `parts`, one after another, or that many `substeps` of RK4 on them."""
+
+    parts: tuple[Part, ...]
+    substeps: int
+
+    def _identity(self) -> Any:
+        return [part.outline() for part in self.parts], self.substeps
+
+
+@dataclass(frozen=True, eq=False)
+class Implicit(StageFunction):
+    """Radau IIA on the rate `inner`."""
+
+    inner: StageFunction
+    substeps: int
+
+    def _identity(self) -> Any:
+        return "radau", self.inner.fingerprint, self.substeps
+
+    @property
+    def affine(self) -> bool:
+        return self.inner.affine
+
+    @property
+    def reads_input(self) -> bool:
+        return self.inner.reads_input
+
+
+@dataclass(frozen=True, eq=False)
+class Eliminated(StageFunction):
+    """The first values of `inner`, at the z near `guess` that makes its other values zero."""
+
+    inner: StageFunction
+    guess: tuple[float, ...]
+
+    def _identity(self) -> Any:
+        return self.inner.fingerprint, self.guess
+
+    @property
+    def reads_input(self) -> bool:
+        return self.inner.reads_input
+
+
+@dataclass(frozen=True, eq=False)
 class Compiled:
     """A stage function at an address, with working memory of its own."""
 
     address: int
     context: int
+    owned: Any = field(repr=False)  # the code and the memory that the addresses point into
     affine: bool
     constant_jacobian: bool
-    owned: Any  # the code and the memory that the addresses point into
     calls_python: bool = False
     take_error: Callable[[], BaseException | None] = lambda: None

@@ -119,7 +119,7 @@ def apply_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> A
     where = options.pop("where", True)
     options.pop("casting", None)
     options.pop("subok", None)
-    if np.dtype(options.pop("dtype", None)).kind not in "fO":
+    if np.dtype(options.pop("dtype", None)).kind not in "fOb":
         raise NeedsNumber
     rule = functools.partial(_on_elements, ufunc)
     if not has_symbols(inputs) and method != "at" and where is True:

@@ -1,20 +1,21 @@
 """Runs a user's function on symbols, and explains what stopped it."""
 
 import inspect
+import math
 import re
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
+from .._checks import Array
 from . import array_functions, elementwise
 from .graph import Expression, Graph, GraphTooLarge
 from .rebinding import Rebinder
 from .stage import MAX_OPERATIONS, Signature
-from .symbols import NeedsNumber, NeedsTruth, Symbol, SymbolArray, Untraceable, node_of
+from .symbols import NeedsNumber, NeedsTruth, Symbol, Untraceable, node_of, objects, traced
 
 elementwise.register()
 array_functions.register()
@@ -61,33 +62,71 @@ def flattened(result: Any, name: str) -> list[Any]:
     return list(np.asarray(result).flat)
 
 
-def trace(function: Callable, name: str, signature: Signature, kinds: Sequence[str]) -> Expression:
+def probe(
+    signature: Signature, values: Mapping[str, float], guess: Sequence[float]
+) -> dict[str, Array]:
+    """Arguments of no special kind, at which to try a function."""
+    flat = {
+        kind: 0.3 + 0.6 * ((np.arange(len(signature.leaves(kind))) + i) * 0.618034 % 1)
+        for i, kind in enumerate("xuwy", 1)
+    }
+    return flat | {"p": np.array(list(values.values())), "z": np.array(guess)}
+
+
+def trace(
+    function: Callable,
+    name: str,
+    signature: Signature,
+    kinds: Sequence[str],
+    point: Mapping[str, Array],
+) -> Expression:
     """The graph of `function`, whose arguments are the leaves of these kinds."""
     try:
         try:
-            return _run(function, name, signature, kinds)
+            expression = _run(function, name, signature, kinds)
         except GraphTooLarge:
             raise
         except Exception:  # it may only need arrays that can hold symbols
-            pass
-        return _run(Rebinder()(function), name, signature, kinds)
+            expression = None
+        expression = expression or _run(Rebinder()(function), name, signature, kinds)
     except Exception as error:
         raise _explained(error, name, signature) from error
+    _require_agreement(
+        expression, lambda: function(*signature.arguments(kinds, point)), name, point
+    )
+    return expression
 
 
 def _run(function: Callable, name: str, signature: Signature, kinds: Sequence[str]) -> Expression:
     graph = Graph(MAX_OPERATIONS)
-    arguments: list[Any] = []
-    for kind in kinds:
-        array = np.empty(signature.shape(kind), object)
-        array.flat = [Symbol(graph, graph.leaf(kind, i)) for i in range(array.size)]
-        if kind == "p":
-            arguments.append(MappingProxyType(dict(zip(signature.params, array, strict=True))))
-        else:
-            arguments.append(array.view(SymbolArray))
+    symbols = {
+        kind: traced(objects([Symbol(graph, graph.leaf(*leaf)) for leaf in signature.leaves(kind)]))
+        for kind in kinds
+    }
     with np.errstate(all="ignore"):
-        result = function(*arguments)
+        result = function(*signature.arguments(kinds, symbols))
     return graph.extract([node_of(graph, item) for item in flattened(result, name)])
+
+
+def _require_agreement(
+    expression: Expression, call: Callable, name: str, point: Mapping[str, Array]
+) -> None:
+    """Hold the graph against a call with numbers: a graph would freeze noise or a hidden state."""
+    try:
+        with np.errstate(all="ignore"):
+            expected = np.array(flattened(call(), name), float).reshape(len(expression.outputs))
+    except Exception:  # the point need not be in the function's domain
+        return
+    graph = Graph()
+    outputs = expression.inline(graph, lambda kind, i: graph.constant(point[kind][i]))
+    found = np.array([graph.constants[node] for node in outputs])
+    largest = max(abs(value) for value in graph.constants.values() if math.isfinite(value))
+    finite = np.isfinite(found) & np.isfinite(expected)
+    if not np.allclose(found[finite], expected[finite], rtol=1e-5, atol=1e-10 * largest):
+        raise ValueError(
+            f"{name} gave {expected} at x = {point['x']}, but {found} when it was traced. It must "
+            "depend on its arguments alone, without random numbers or values kept between calls."
+        )
 
 
 def _explained(error: Exception, name: str, signature: Signature) -> Exception:

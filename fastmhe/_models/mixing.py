@@ -1,0 +1,54 @@
+"""Weighted sums of several models' maps."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from . import runge_kutta
+from .derivatives import Dual
+from .graph import ONE, ZERO, Graph, Leaf
+from .recipes import linear_expression
+from .stage import Linear, Signature, StageFunction, Traced
+
+# A function, with its model's parameters and sample time.
+Member = tuple[StageFunction, Mapping[str, float], float | None]
+
+
+def mixed_function(signature: Signature, members: Sequence[Member]) -> StageFunction:
+    """The members' sum, weighted by the parameters of `signature`."""
+    graph, first = Graph(), members[0][0]
+    totals = [ZERO] * first.size
+    for i, (function, values, dt) in enumerate(members):
+        if isinstance(function, Linear):
+            function = _as_graph(function, dt or 1.0)
+        if not isinstance(function, Traced) or function.signature.noises:
+            raise ValueError(
+                f"models[{i}] cannot be mixed. Mixing takes linear models, and traced models that "
+                "are discrete or use method='rk4', all with additive noise."
+            )
+        weight = graph.leaf("p", i)
+        terms = _inlined(graph, function, values, dt or 1.0)
+        totals = [graph.add(a, graph.mul(weight, b)) for a, b in zip(totals, terms, strict=True)]
+    return Traced(signature, first.size, first.dynamics, graph.extract(totals))
+
+
+def _as_graph(function: Linear, dt: float) -> Traced:
+    matrix, signature = function.matrix, function.signature
+    if function.continuous:
+        from scipy.linalg import expm
+
+        matrix = expm(np.pad(matrix * dt, ((0, signature.nu), (0, 0))))[: signature.nx]
+    return Traced(signature, function.size, function.dynamics, linear_expression(signature, matrix))
+
+
+def _inlined(graph: Graph, function: Traced, values: Mapping[str, float], dt: float) -> list[int]:
+    fixed: dict[Leaf, Dual] = {
+        ("p", j): (graph.constant(value), {}) for j, value in enumerate(values.values())
+    }
+    rate = runge_kutta.Rate(graph, function.expression, fixed, local=False)
+    state: list[Dual] = [(graph.leaf(*leaf), {}) for leaf in function.signature.leaves("x")]
+    if not function.substeps:
+        state = rate(state, ONE)
+    for _ in range(function.substeps):
+        state = runge_kutta.step(rate, state, graph.constant(dt / function.substeps))
+    return [value for value, _ in state]
