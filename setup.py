@@ -5,6 +5,7 @@ import platform
 import shlex
 from pathlib import Path
 
+import numpy
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
@@ -23,7 +24,7 @@ def extension(name: str, source: Path, flags: list[str]) -> Extension:
     return Extension(
         f"fastmhe._ext.{name}",
         [source.as_posix()],
-        include_dirs=["csrc"],
+        include_dirs=["csrc", numpy.get_include()],
         depends=[path.as_posix() for path in Path("csrc").rglob("*.h")],
         # `cdef inline` must really inline: that is how constant sizes reach the kernels.
         define_macros=[("CYTHON_INLINE", "inline __attribute__((always_inline))")],

@@ -1,0 +1,40 @@
+"""Moving horizon estimation from NumPy models, in microseconds per sample."""
+
+from fastmhe._estimators.filters import EKF, KalmanFilter
+from fastmhe._estimators.mhe import MHE
+from fastmhe._estimators.multi_model import MultiModelMHE
+from fastmhe._estimators.options import (
+    L1,
+    Constraint,
+    Deadband,
+    DeadZoneArrival,
+    ForgettingArrival,
+    Homotopy,
+    Huber,
+    Parameter,
+)
+from fastmhe._estimators.results import History
+from fastmhe._ext.runner import Estimate
+from fastmhe._methods.status import Status
+from fastmhe._models import Model
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "EKF",
+    "L1",
+    "MHE",
+    "Constraint",
+    "DeadZoneArrival",
+    "Deadband",
+    "Estimate",
+    "ForgettingArrival",
+    "History",
+    "Homotopy",
+    "Huber",
+    "KalmanFilter",
+    "Model",
+    "MultiModelMHE",
+    "Parameter",
+    "Status",
+]

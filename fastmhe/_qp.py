@@ -48,6 +48,8 @@ class Qp(Struct):
 
     handle: int
     solve: Annotated[Routine, RoutineOf("i", int)]
+    solve_without_inequalities: Annotated[Routine, RoutineOf("i")]
+    soften: Annotated[Routine, RoutineOf("i")]
     prepare: Annotated[Routine, RoutineOf("i")]
     factor: Annotated[Routine, RoutineOf("i")]
     backsolve: Annotated[Routine, RoutineOf("i")]

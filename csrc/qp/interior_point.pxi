@@ -4,8 +4,8 @@
 cdef Size MAX_INTERIOR_ITERATIONS = 100
 
 
-cdef double start_interior_point(Qp* qp) noexcept nogil:
-    """Solves without the inequalities, and starts the sides from there. Returns their depth."""
+cdef void solve_without_inequalities(Qp* qp) noexcept nogil:
+    """Losses count as quadratic here."""
     cdef Size i, k, row
     for k in range(qp.first, qp.stages):
         for i in range(rows_at(qp, k)):
@@ -19,15 +19,15 @@ cdef double start_interior_point(Qp* qp) noexcept nogil:
                     qp.system.target[row] = (qp.problem.lower[row] + qp.problem.upper[row]) / 2
     factor(qp)
     backsolve(qp)
-    collect_sides(qp)
-    return center_sides(qp)
 
 
 cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
-    cdef double gap, ratio, length, infeasibility = 1
-    cdef double depth = start_interior_point(qp)
+    cdef double gap, ratio, length, depth, infeasibility = 1
+    solve_without_inequalities(qp)
     if not solution_is_finite(qp):
         return NOT_FINITE
+    collect_sides(qp)
+    depth = center_sides(qp)
     if qp.scratch.side_count == 0:
         return SOLVED if hard_rows_hold(qp) else INFEASIBLE
     for _ in range(MAX_INTERIOR_ITERATIONS):

@@ -2,6 +2,8 @@
 
 ROUTINES = {
     "solve": <size_t>solve,
+    "solve_without_inequalities": <size_t>solve_without_inequalities,
+    "soften": <size_t>soften,
     "prepare": <size_t>prepare,
     "factor": <size_t>factor,
     "backsolve": <size_t>backsolve,

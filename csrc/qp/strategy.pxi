@@ -25,3 +25,16 @@ cdef void prepare(Qp* qp) noexcept nogil:
     """Factors for the guessed active set, ahead of the vectors that `solve` will need."""
     impose_guess(qp)
     factor(qp)
+
+
+cdef void soften(Qp* qp) noexcept nogil:
+    """Gives every hard row a finite cap, which makes any QP feasible. State bounds yield last."""
+    cdef Size i, k, row
+    cdef double stiffness
+    solve_without_inequalities(qp)
+    for k in range(qp.stages):
+        for i in range(qp.plain_rows, rows_at(qp, k)):
+            row = k * qp.rows + i
+            if qp.problem.cap[row] == INFINITY and qp.problem.softness[row] == 0:
+                stiffness = 1e4 if qp.dense_rows <= i < qp.state_rows else 1e2
+                qp.problem.cap[row] = stiffness / (row_scale(qp, k, i) or 1)

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections.abc import Iterable
 
 import llvmlite.binding as llvm
 
@@ -43,6 +44,19 @@ def compile_ir(source: str, *, passes: int = 2, level: int = 2) -> bytes:
             builder = llvm.create_pass_builder(machine, tuning)
             builder.getModulePassManager().run(module, builder)
         return machine.emit_object(module)
+
+
+def link(sources: Iterable[str], entry: str) -> str:
+    """One module in which only `entry` is visible, so that the optimiser may drop the rest."""
+    with _lock:
+        context = llvm.create_context()
+        module = llvm.parse_assembly("", context)
+        for source in sources:
+            module.link_in(llvm.parse_assembly(source, context))
+        for value in (*module.functions, *module.global_variables):
+            if not value.is_declaration and value.name != entry:
+                value.linkage = "internal"
+        return str(module)
 
 
 class Library:

@@ -1,0 +1,120 @@
+# One sample's result. It copies the numbers at once and makes arrays only on request.
+
+# The leading fields of a one-row Report. z and P follow them.
+cdef struct Header:
+    int64_t status
+    int64_t iterations
+    int64_t factorizations
+    double cost
+
+
+cdef object copy_block(const double* source, Py_ssize_t stride, int ndim, cnp.npy_intp* shape):
+    cdef cnp.ndarray out = cnp.PyArray_EMPTY(ndim, shape, cnp.NPY_DOUBLE, 0)
+    cdef Py_ssize_t row, width = shape[ndim - 1]
+    for row in range(shape[0] if ndim == 2 else 1):
+        memcpy(<double*>cnp.PyArray_DATA(out) + row * width, source + row * stride, 8 * width)
+    return out
+
+
+@cython.final
+@cython.no_gc
+@cython.freelist(8)
+cdef class Estimate:
+    """The result of one update. Later calls never change it, and each array is the caller's own."""
+
+    cdef bytes data
+    cdef object layout
+    cdef Py_ssize_t nx, n, ld, record_size
+
+    def __init__(self, *_):
+        raise TypeError("An Estimate comes from an estimator's update() or step().")
+
+    cdef Header* header(self):
+        if self.data is None:
+            raise TypeError("This Estimate is empty.")
+        return <Header*><char*>self.data
+
+    @property
+    def x(self):
+        """The estimated state."""
+        cdef cnp.npy_intp size = self.nx
+        return copy_block(<double*>(self.header() + 1), 0, 1, &size)
+
+    @property
+    def P(self):
+        """Its covariance, from the linearised window without bounds and constraints."""
+        cdef cnp.npy_intp[2] shape = [self.nx, self.nx]
+        return copy_block(<double*>(self.header() + 1) + self.n, self.n, 2, shape)
+
+    @property
+    def trajectory(self):
+        """The window's smoothed states, oldest first."""
+        cdef char* start = <char*>self.header() + self.record_size
+        cdef cnp.npy_intp[2] shape = [(len(self.data) - self.record_size) // (8 * self.ld), self.nx]
+        return copy_block(<double*>start, self.ld, 2, shape)
+
+    @property
+    def status(self):
+        """How the solve ended."""
+        return self.layout.statuses[self.header().status]
+
+    @property
+    def ok(self):
+        """True for a converged solve and for a completed real-time iteration."""
+        return self.header().status <= LAST_GOOD_STATUS
+
+    @property
+    def iterations(self):
+        """The QPs that the SQP loop solved."""
+        return self.header().iterations
+
+    @property
+    def factorizations(self):
+        """Riccati factorizations since the last estimate, with partial ones as fractions."""
+        return self.header().factorizations
+
+    @property
+    def cost(self):
+        """The window's objective."""
+        return self.header().cost
+
+    @property
+    def params(self):
+        """The estimated parameters, by name."""
+        return self.layout.read(self.data, "params")
+
+    @property
+    def param_variances(self):
+        """Their variances, by name."""
+        return self.layout.read(self.data, "param_variances")
+
+    @property
+    def weights(self):
+        """The models' weights, from a MultiModelMHE. Otherwise None."""
+        return self.layout.read(self.data, "weights")
+
+    @property
+    def arrival(self):
+        """The prior's "trace", and the adaptive rules' "forgetting" factor and "dead_zone" flag."""
+        return self.layout.read(self.data, "arrival")
+
+    @property
+    def innovation(self):
+        """Each channel's prediction error, whitened. NaN where it is missing."""
+        return self.layout.read(self.data, "innovation")
+
+    def __repr__(self):
+        params = f", params={self.params}" if self.params else ""
+        return f"Estimate(x={self.x}{params}, status={self.status.name})"
+
+    def __reduce__(self):
+        return _unpickle_estimate, (self.data, self.layout)
+
+
+def _unpickle_estimate(bytes data not None, layout):
+    cdef Estimate estimate = Estimate.__new__(Estimate)
+    estimate.data, estimate.layout, estimate.record_size = data, layout, layout.size
+    estimate.nx, estimate.n, estimate.ld = layout.nx, layout.n, layout.ld
+    if len(data) < estimate.record_size:
+        raise ValueError("The pickled Estimate is incomplete.")
+    return estimate

@@ -1,0 +1,1 @@
+"""The estimators: they check arguments, own the memory and present results."""

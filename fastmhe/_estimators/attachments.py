@@ -1,0 +1,116 @@
+"""The extra memory of the homotopy and of the multiple-model iteration."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastmhe._checks import Array
+from fastmhe._estimators.design import HomotopyPlan, MixturePlan
+from fastmhe._estimators.formulation import Noises, channels
+from fastmhe._methods import state
+from fastmhe._native.layout import aligned_zeros
+from fastmhe._qp import new_qp
+
+if TYPE_CHECKING:
+    from fastmhe._estimators.core import Core
+
+QUADRATURE_NODES = 16
+
+
+def most_rows(core: "Core") -> int:
+    """An upper bound on the rows of any QP that the SQP loop solves."""
+    return 2 * len(core.rows) + len(core.noise.variance) if core.design.homotopy else len(core.rows)
+
+
+def _noise_inverse(noise: Noises) -> Array:
+    """The most likely noise that explains a change of the state, whatever the states' units."""
+    effect = noise.G * np.sqrt(noise.variance)
+    norms = np.linalg.norm(effect, axis=1)
+    norms[norms == 0] = 1
+    return np.sqrt(noise.variance)[:, None] * np.linalg.pinv(effect / norms[:, None]) / norms
+
+
+def _source(core: "Core", own: str, stand_in: str) -> int:
+    if stand_in in core.compiled:
+        return state.GIVEN
+    mapped = "state_map" in core.compiled and not core.compiled[own].affine
+    return state.FROM_STATE_MAP if mapped else state.OWN_MODEL
+
+
+def homotopy(core: "Core", plan: HomotopyPlan) -> state.Continuation:
+    rows, noise, n, ld, ny = core.rows, core.noise, core.layout.n, core.layout.ld, core.est.plant.ny
+    nw, outputs = len(noise.variance), len(channels(rows, "y", "v"))
+    noise_rows = np.vstack(
+        [noise.mixing[channels(rows, "mixed_w")], np.eye(nw)[channels(rows, "w_loss", "w")]]
+    )
+    dense = 2 * outputs + len(channels(rows, "g")) + nw + 2 * len(noise_rows)
+    qp = new_qp(
+        core.capacity,
+        noise.G,
+        dense_rows=dense,
+        state_picks=channels(rows, "x"),
+        mixed=bool(len(noise_rows)),
+    )
+    qp.noise_scale[:] = np.sqrt(noise.variance)
+    if len(noise_rows):
+        qp.D[:, -2 * len(noise_rows) :] = np.vstack([noise_rows, noise_rows])
+
+    nodes, weights = np.polynomial.legendre.leggauss(QUADRATURE_NODES)
+    points = 2 + QUADRATURE_NODES
+    f_source, h_source = _source(core, "dynamics", "linear_f"), _source(core, "output", "linear_h")
+    sources = {"dynamics": f_source, "output": h_source, "constraint": state.OWN_MODEL}
+    return state.Continuation(
+        qp=qp,
+        schedule=plan.schedule,
+        **plan.adaptation,
+        convex=core.is_affine(*(name for name in sources if sources[name] == state.OWN_MODEL)),
+        **{name: core.function(name) for name in ("linear_f", "linear_h", "state_map")},
+        f_source=f_source,
+        h_source=h_source,
+        variance_ratio=np.concatenate([plan.variance_ratio, np.ones(outputs - ny)]),
+        noise_inverse=np.ascontiguousarray(_noise_inverse(noise)),
+        noise_rows=noise_rows,
+        history=core.stages(plan.depth + 1, ny),
+        F=core.stages(n, ld),
+        g=core.stages(ld),
+        H=core.stages(ny, ld),
+        h=core.stages(ny),
+        nodes=np.concatenate([[0, 1], (nodes + 1) / 2]),
+        node_weights=np.concatenate([[0, 0], weights / 2]),
+        known=np.zeros(len(core.est.sample.known) + plan.depth * ny),
+        points=aligned_zeros((points, ld)),
+        values=aligned_zeros((points, max(ld, 8 * -(-ny // 8)))),
+        jacobians=aligned_zeros((points, max(n, ny), ld)),
+        gap=np.zeros((n + 1, ld)),
+        previous=core.stages(ld),
+    )
+
+
+def mixture(core: "Core", plan: MixturePlan) -> state.Mixture:
+    rows, noise, n, count = core.rows, core.noise, core.layout.n, len(plan.weights0)
+    outputs, mixed = len(channels(rows, "y", "v")), channels(rows, "mixed_w")
+    dense = outputs + n + len(mixed)
+    qp = new_qp(
+        core.capacity,
+        np.zeros((count, len(noise.variance))),
+        dense_rows=dense,
+        state_picks=range(count),
+        noise_picks=channels(rows, "w_loss", "w"),
+        mixed=True,
+    )
+    qp.noise_scale[:] = np.sqrt(noise.variance)
+    qp.A[:, :, :count] = np.eye(count)
+    qp.D[:, outputs:] = np.vstack([noise.G, noise.mixing[mixed]])
+    # This projection keeps the sum of the weights at one.
+    qp.prior_root[:, :count] = np.sqrt(plan.drift) * (np.eye(count) - 1 / count)
+    qp.lower[:], qp.upper[:], qp.cap[:], qp.nominal[:] = -np.inf, np.inf, np.inf, np.inf
+    return state.Mixture(
+        qp=qp,
+        probe=core.new_qp(),
+        weights=np.zeros(count),
+        previous=np.zeros(count),
+        trial=np.zeros(count),
+        drift=plan.drift,
+        largest_change=plan.largest_change,
+        iterations=plan.iterations,
+    )

@@ -1,0 +1,312 @@
+"""The verbs that all estimators share. The per-sample ones are in csrc/runner.pyx."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastmhe import _checks as checks
+from fastmhe._checks import Array
+from fastmhe._estimators import logs, runs, snapshot, storage
+from fastmhe._estimators.core import Core
+from fastmhe._estimators.design import MAX_HORIZON, Design, check_bounds, check_start
+from fastmhe._estimators.formulation import noises, root, stage_rows
+from fastmhe._estimators.results import History, Record, history
+from fastmhe._ext.runner import Estimate, Runner
+from fastmhe._methods import state
+from fastmhe._models import Model
+
+_FIRST_CAPACITY = 64
+_UNCHANGED: Any = object()
+
+
+class Estimator(Runner):
+    """What MHE, MultiModelMHE, KalmanFilter and EKF have in common."""
+
+    _kind: str
+    _core: Core
+    # The time stamp of the last run's last row, and the sample count after that run.
+    _last_run: tuple[float, int] = (0.0, -1)
+
+    @property
+    def model(self) -> Model:
+        """The model that the estimator was built with."""
+        return self._core.design.model
+
+    def run(
+        self, Y: ArrayLike, U: ArrayLike | None = None, *, t: ArrayLike | None = None
+    ) -> History:
+        """`step` over the rows of a log, in compiled code. Warns once if any sample failed.
+
+        Row k holds y[k], and the input u[k] that is applied after it. `t` gives each row's time.
+        A following call with `t` continues on the same clock.
+        """
+        log = logs.check_log(self.model, Y, U, t)
+        with self._exclusive(), self._undone_on_error():
+            self._make_room(len(log.Y), "Y")
+            self._continue_clock(log)
+            report = self._core.layout.report(len(log.Y))
+            runs.run(self._core, log, report)
+            if log.t is not None and len(log.t):
+                self._core.est.report.P[0] = report.P[-1]
+                self._last_run = (float(log.t[-1]), self._core.est.samples)
+        return runs.warn_of_failures(history(self._core.design, log, report))
+
+    def smooth(
+        self, Y: ArrayLike, U: ArrayLike | None = None, *, t: ArrayLike | None = None
+    ) -> History:
+        """Solves the whole log as one problem from x0 and P0. The estimator stays as it was."""
+        log = logs.check_log(self.model, Y, U, t)
+        with self._exclusive():
+            report = runs.smooth(self._core, log)
+        return runs.warn_of_failures(history(self._core.design, log, report))
+
+    def forecast(self, U: ArrayLike | None = None, *, steps: int | None = None) -> Array:
+        """The states after the current sample, one row per input. `steps` holds the last input."""
+        model = self.model
+        if U is None and steps is None:
+            raise ValueError("forecast needs the inputs U, or a number of steps.")
+        count = None if steps is None else checks.whole(steps, "steps", 0, MAX_HORIZON)
+        with self._exclusive():
+            core = self._core
+            if U is None:
+                self._require_input("U")
+                inputs = np.tile(core.est.sample.known[: model.nu], (count or 0, 1))
+            else:
+                inputs = logs.check_inputs(model, U)
+            if count not in (None, len(inputs)):
+                raise ValueError(f"steps is {count}, but U has {len(inputs)} rows.")
+            report = state.Report(z=np.zeros((len(inputs), core.layout.n)))
+            core.est.log.assign(U=inputs, report=report)
+            try:
+                self._act(state.FORECAST)
+            finally:
+                core.unload()
+        return np.ascontiguousarray(report.z[:, : model.nx])
+
+    def reset(self, x0: ArrayLike | None = None, P0: ArrayLike | None = None) -> None:
+        """Starts again, from the constructor's x0 and P0 unless others are given."""
+        design = self._core.design
+        start = check_start(
+            self.model, design.x0 if x0 is None else x0, design.P0 if P0 is None else P0
+        )
+        with self._exclusive():
+            self._core.start(*start)
+            self._last_run = Estimator._last_run
+
+    def set_params(self, values: Mapping[str, float] | None = None, /, **named: float) -> None:
+        """Changes fixed parameters from now on. Earlier samples keep the values that they had."""
+        design = self._core.design
+        fixed = [name for name in self.model.params if name not in design.parameters]
+        if not isinstance(values, Mapping | None):
+            raise TypeError(f"set_params takes a mapping or keywords, not {values!r}.")
+        changes = {}
+        for name, value in {**(values or {}), **named}.items():
+            if name not in fixed or design.mixture:
+                known = [] if design.mixture else fixed
+                raise ValueError(f"{name!r} is not among the fixed parameters, which are {known}.")
+            changes[self.model.nu + list(self.model.params).index(name)] = checks.number(
+                value, name
+            )
+        with self._exclusive():
+            est = self._core.est
+            for column, value in changes.items():
+                est.sample.known[column] = value
+                if not est.updated:
+                    est.window.observed[est.window.stages - 1, column] = value
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the running state to a file. An existing file is replaced whole or not at all."""
+        with self._exclusive():
+            storage.write(path, self._kind, self._core.design, self._snapshot())
+
+    def restore(self, path: str | os.PathLike[str]) -> None:
+        """Continues from a file that an estimator built the same way has saved."""
+        with self._exclusive():
+            design, saved = storage.read(path, self._kind, self._core.design)
+            try:
+                self._rebuild(design, saved)
+            except (ValueError, KeyError, TypeError, OverflowError) as error:
+                raise storage.damaged(path, error) from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        with self._exclusive():
+            return _revive, (type(self), self._core.design, self._snapshot())
+
+    def __repr__(self) -> str:
+        horizon = self._core.design.horizon
+        window = "" if horizon == 0 else f", horizon={horizon}"
+        return f"{type(self).__name__}({self.model!r}{window})"
+
+    def _set_bounds(self, **given: Any) -> None:
+        changes = check_bounds(
+            self.model, **{k: v for k, v in given.items() if v is not _UNCHANGED}
+        )
+        with self._exclusive():
+            kept = frozenset(row.key for row in self._core.rows)
+            design = replace(self._core.design, **changes, kept_rows=kept)
+            rows = stage_rows(design, noises(design))
+            if len(rows) > len(kept):
+                self._rebuild(design, self._snapshot())
+            core, est = self._core, self._core.est
+            core.design = design
+            core.set_rows(rows)
+            if not est.updated:
+                states = slice(est.rows.first_state, est.rows.first_noise)
+                est.qp.lower[est.window.stages - 1, states] = est.rows.lower[states]
+                est.qp.upper[est.window.stages - 1, states] = est.rows.upper[states]
+
+    def _rebuild(
+        self, design: Design, saved: snapshot.Snapshot | None = None, room: int = 0
+    ) -> None:
+        """Moves to new memory. On any error the old memory stays in use."""
+        if design.horizon is None:
+            capacity = max(_FIRST_CAPACITY, room, len(saved["point.z"]) + 1 if saved else 0)
+        else:
+            capacity = max(2, design.horizon + 1)
+        core = Core(design, capacity)
+        if saved:
+            snapshot.put(core, saved)
+            self._last_run = (float(saved["last_time"]), int(saved["last_time_samples"]))
+        est = core.est
+        addresses = {
+            "perform": core.entry,
+            "y": est.sample.y.ctypes.data,
+            "u": est.sample.u.ctypes.data,
+            "dt": est.sample.address_of("dt"),
+            "has_u": est.sample.address_of("has_u"),
+            "has_input": est.address_of("has_input"),
+            "stages": est.window.address_of("stages"),
+            "z": est.point.z.ctypes.data,
+            "record": est.report.status.ctypes.data,
+        }
+        limit = capacity if design.horizon is None else -1
+        self._core = core
+        self._bind(
+            est, core.layout, addresses, limit, not core.calls_python, self.model._continuous
+        )
+
+    def _snapshot(self) -> snapshot.Snapshot:
+        time, samples = self._last_run
+        clock = {"last_time": np.array(time), "last_time_samples": np.array(samples)}
+        return snapshot.take(self._core) | clock
+
+    def _make_room(self, samples: int, name: str) -> None:
+        core, needed = self._core, self._core.est.window.stages + samples
+        if core.design.horizon is None and needed > core.capacity:
+            if needed > MAX_HORIZON:
+                raise ValueError(
+                    f"{name} would take the window past {MAX_HORIZON:,} samples. Set a horizon."
+                )
+            self._rebuild(core.design, self._snapshot(), max(needed, 2 * core.capacity))
+
+    def _continue_clock(self, log: Record) -> None:
+        """The last run had to guess the step after its last row. Redoes it with the true one."""
+        est, (time, samples) = self._core.est, self._last_run
+        if log.t is None or not len(log.t) or samples != est.samples or est.updated:
+            return
+        if log.t[0] <= time:
+            raise ValueError(
+                f"t starts at {float(log.t[0])!r}, but the last run ended at {time!r}: time would "
+                "run backwards. Call reset() to start a new log."
+            )
+        dt = logs.check_steps(self.model, log.t[:1] - time, "t")[0]
+        est.sample.assign(dt=dt, has_u=False)
+        if est.settings.is_filter:
+            est.prior.root[:, : est.plant.n] = root(est.report.P[0]).T
+        self._act(state.RETIME)
+
+    @contextmanager
+    def _exclusive(self) -> Iterator[None]:
+        self._lock()
+        try:
+            yield
+        finally:
+            self._unlock()
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        """An exception from a callback leaves the window half solved, so go back to before it."""
+        saved = self._snapshot() if self._core.calls_python else None
+        try:
+            yield
+        except BaseException:
+            if saved:
+                self._rebuild(self._core.design, saved)
+            raise
+
+    def _act(self, action: int) -> None:
+        self._core.perform(action)
+        if error := self._core.take_error():
+            raise error
+
+    def _require_input(self, name: str) -> None:
+        if self.model.nu and not self._core.est.has_input:
+            raise ValueError(
+                f"{name} is missing. The model has {checks.counted(self.model.nu, 'input')}, "
+                "and none has been given yet."
+            )
+
+    def _check_delay(self, delay: Any) -> int:
+        delay, held = checks.whole(delay, "delay", 0, 2**62), self._core.est.window.stages - 1
+        if delay > held and self._core.design.horizon == 0:
+            raise ValueError(f"delay is {delay}, but a filter keeps no past samples. Use MHE.")
+        if delay > held:
+            raise ValueError(
+                f"delay is {delay}, so the measurement is older than the window, which reaches "
+                f"{checks.counted(held, 'sample')} back. A longer horizon keeps more."
+            )
+        return delay
+
+    def _checked(
+        self, updates: int, predicts: int, y: Any, u: Any, dt: Any, R: Any, delay: Any
+    ) -> Estimate | Array:
+        """update, predict and step for whatever the runner does not take itself."""
+        model, delay = self.model, self._check_delay(delay)
+        if updates:
+            y = logs.check_measurements(checks.vector(y, "y", model.ny, "output"), "y")
+        if u is not None:
+            u = checks.require_finite(checks.vector(u, "u", model.nu, "input"), "u")
+        elif predicts:
+            self._require_input("u")
+        if dt is not None:
+            dt = logs.check_steps(model, np.array([checks.positive(dt, "dt")]), "dt")[0]
+        if R is not None:
+            R = checks.covariance(R, "R", model.ny, "output", definite=True)
+
+        with self._undone_on_error():
+            self._make_room(bool(predicts), "This sample")
+            sample = self._core.est.sample
+            sample.assign(has_u=u is not None, dt=dt or logs.model_dt(model))
+            sample.u[:] = 0 if u is None else u
+            estimate = self._update(y, R, delay) if updates else None
+            if predicts:
+                self._act(state.PREDICT)
+            elif self._core.calls_python:
+                # Now, while an error can still be undone: a snapshot would do it unguarded.
+                self._act(state.SETTLE)
+        return estimate or self._state()
+
+    def _update(self, y: Array, R: Array | None, delay: int) -> Estimate:
+        core = self._core
+        core.est.sample.y[:] = y
+        try:
+            core.est.sample.delay = delay
+            if R is not None:
+                core.set_measurement_covariance(R)
+            self._act(state.UPDATE)
+        finally:
+            core.est.sample.delay = 0
+            if R is not None:
+                core.set_measurement_covariance(core.design.R)
+        return self._estimate()
+
+
+def _revive(cls: type[Estimator], design: Design, saved: snapshot.Snapshot) -> Estimator:
+    estimator = cls.__new__(cls)
+    estimator._rebuild(design, saved)
+    return estimator

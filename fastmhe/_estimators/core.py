@@ -1,0 +1,286 @@
+"""One estimator's native memory, built from its design."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from fastmhe._checks import Array
+from fastmhe._estimators import attachments
+from fastmhe._estimators.design import ARRIVAL_NAMES, Design
+from fastmhe._estimators.formulation import Row, channels, noises, root, stage_rows
+from fastmhe._estimators.logs import model_dt
+from fastmhe._estimators.options import DeadZoneArrival
+from fastmhe._estimators.results import Layout, Record
+from fastmhe._ext.runner import CLOCK
+from fastmhe._methods import loader, state
+from fastmhe._models import compile_functions
+from fastmhe._native.layout import aligned_zeros, padded
+from fastmhe._qp import Qp, new_qp
+
+MAX_BYTES = 32 << 30
+ROW_FIELDS = ("lower", "upper", "softness", "cap", "nominal")
+LINE_SEARCH_MEMORY = 3
+# The dead-zone rule stops forgetting once the trace of P has grown by this factor.
+LARGEST_GROWTH = 1e8
+
+_PERFORM = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
+
+
+class Core:
+    """Memory for a window of up to `capacity` stages, at the start of a run."""
+
+    def __init__(self, design: Design, capacity: int, size_name: str = "horizon") -> None:
+        self.design, self.capacity, self.layout = design, capacity, Layout(design)
+        self.noise = noises(design)
+        self.rows = stage_rows(design, self.noise)
+        self._refuse_excess(size_name)
+        self.library = loader.library()
+        self.entry = loader.entry_address(self.library)
+        self._perform = _PERFORM(self.entry)
+
+        functions = {"dynamics": design.model._dynamics, "output": design.model._output}
+        functions |= {"constraint": design.constraints.function} if design.constraints else {}
+        functions |= design.homotopy.functions if design.homotopy else {}
+        compiled = compile_functions(list(functions.values()), tuple(design.parameters))
+        self.compiled = dict(zip(functions, compiled, strict=True))
+        self.calls_python = any(function.calls_python for function in compiled)
+
+        self.est = est = state.Estimator(
+            plant=self._plant(),
+            rows=self._rows(),
+            window=self._window(),
+            point=self._point(),
+            sample=self._sample(),
+            prior=self._prior(),
+            settings=self._settings(),
+            search=self._search(),
+            fallback=self._fallback(),
+            report=self.layout.report(1),
+            log=state.Log(),
+            qp=self.new_qp(),
+        )
+        est.keep((self.library, compiled))
+        self.set_rows(self.rows)
+        self.set_measurement_covariance(design.R)
+        if design.homotopy:
+            est.assign(homotopy=attachments.homotopy(self, design.homotopy), has_homotopy=True)
+        if design.mixture:
+            est.assign(mixture=attachments.mixture(self, design.mixture), has_mixture=True)
+        self.start(design.x0, design.P0)
+
+    def perform(self, action: int) -> int:
+        return self._perform(self.est.address, action)
+
+    def take_error(self) -> BaseException | None:
+        """The exception that a callback raised during the last action, if any."""
+        errors = [function.take_error() for function in self.compiled.values()]
+        return next((error for error in errors if error is not None), None)
+
+    def start(self, x0: Array, P0: Array) -> None:
+        design, est, nx = self.design, self.est, self.design.model.nx
+        P = np.diag([0.0] * nx + [parameter.variance for parameter in design.parameters.values()])
+        P[:nx, :nx] = P0
+        est.plant.x0[: design.n] = [*x0, *(design.model.params[name] for name in design.parameters)]
+        est.plant.root0[:, : design.n] = root(P).T
+        per_sample = self.noise.G**2 @ self.noise.variance
+        spread = np.sqrt(np.diag(P) + (design.horizon or 1) * per_sample)
+        est.plant.spread[:] = np.where(spread > 0, spread, np.abs(est.plant.x0[: design.n]) + 1)
+        limits = [est.plant.spread, design.z_bounds[1] - design.z_bounds[0]]
+        limits.append(np.where(per_sample > 0, 1e3 * np.sqrt(per_sample), np.inf))
+        est.plant.typical[:] = np.min(limits, axis=0)
+        est.prior.largest_trace = LARGEST_GROWTH * np.trace(P)
+        est.sample.known[: design.model.nu] = 0
+        if design.homotopy:
+            est.homotopy.history[0] = np.nan
+            est.homotopy.steps = max(1, len(design.homotopy.schedule) - 1)
+        if design.mixture:
+            est.mixture.weights[:] = est.mixture.previous[:] = design.mixture.weights0
+            est.sample.known[design.model.nu : -1] = design.mixture.weights0
+        self.perform(state.RESET)
+
+    def set_rows(self, rows: list[Row]) -> None:
+        self.rows = rows
+        for name in ROW_FIELDS:
+            getattr(self.est.rows, name)[:] = [getattr(row, name) for row in rows]
+
+    def set_measurement_covariance(self, R: Array) -> None:
+        sample, variances = self.est.sample, np.diag(R)
+        sample.variances[:] = variances
+        sample.correlation[:] = R / np.sqrt(variances) / np.sqrt(variances)[:, None]
+        sample.correlated = np.count_nonzero(R) > len(R)
+
+    def load(self, log: Record, report: state.Report) -> None:
+        self.est.log.assign(Y=log.Y, U=log.U, dt=log.dt, report=report)
+
+    def unload(self) -> None:
+        self.est.log = state.Log()
+
+    def function(self, name: str) -> state.Function:
+        compiled = self.compiled.get(name)
+        address, context = (compiled.address, compiled.context) if compiled else (0, 0)
+        return state.Function(call=address, context=context)
+
+    def is_affine(self, *names: str) -> bool:
+        present = [self.compiled[name] for name in names if name in self.compiled]
+        return all(function.affine for function in present) and not self.design.model._angles
+
+    def stages(self, *shape: int, dtype: Any = np.float64) -> Any:
+        return aligned_zeros((self.capacity, *shape), dtype)
+
+    def new_qp(self) -> Qp:
+        rows, mixed = self.rows, channels(self.rows, "mixed_w")
+        robust = [i for i, loss in enumerate(self.design.v_loss) if loss]
+        dense = len(channels(rows, "y", "v", "g", "mixed_w"))
+        qp = new_qp(
+            self.capacity,
+            self.noise.G,
+            dense_rows=dense,
+            plain_rows=min(robust, default=self.design.model.ny),
+            state_picks=channels(rows, "x"),
+            noise_picks=channels(rows, "w_loss", "w"),
+            varying_G=self.design.model._G is None,
+            mixed=bool(mixed),
+        )
+        qp.noise_scale[:] = np.sqrt(self.noise.variance)
+        if mixed:
+            qp.D[:, dense - len(mixed) :] = self.noise.mixing[mixed]
+        return qp
+
+    def _refuse_excess(self, name: str) -> None:
+        width = padded(self.design.n + len(self.noise.variance))
+        doubles = 3 * self.design.n * width + len(self.rows) * (width + 20) + 12 * width
+        needed = 8 * doubles * self.capacity * (2 if self.design.homotopy else 1)
+        if needed > MAX_BYTES:
+            raise ValueError(
+                f"{name} makes a window of {self.capacity:,} samples, which would take about "
+                f"{needed >> 30:,} GiB for this model. The limit is {MAX_BYTES >> 30} GiB."
+            )
+
+    def _vector(self) -> Array:
+        return aligned_zeros((self.layout.ld,))
+
+    def _square(self) -> Array:
+        return aligned_zeros((self.layout.n, self.layout.ld))
+
+    def _plant(self) -> state.Plant:
+        model, n = self.design.model, self.design.n
+        arguments = model.nw if model._G is None else 0
+        return state.Plant(
+            n=n,
+            nx=model.nx,
+            nu=model.nu,
+            ny=model.ny,
+            dt=model_dt(model),
+            **{name: self.function(name) for name in ("dynamics", "output", "constraint")},
+            angles=np.array(model._angles, np.int64),
+            noise_variance=self.noise.variance,
+            noise_arguments=arguments,
+            noise_mixing=self.noise.mixing,
+            mixed_noise=self.stages(arguments),
+            x0=self._vector(),
+            root0=self._square(),
+            spread=np.zeros(n),
+            typical=np.zeros(n),
+        )
+
+    def _rows(self) -> state.Rows:
+        rows, nx = self.rows, self.design.model.nx
+        drifts = [parameter.drift for parameter in self.design.parameters.values()]
+        constant = [r.kind == "x" and r.channel >= nx and not drifts[r.channel - nx] for r in rows]
+        return state.Rows(
+            **{name: np.zeros(len(rows)) for name in ROW_FIELDS},
+            bounded_outputs=np.array(channels(rows, "v"), np.int64),
+            first_constraint=len(channels(rows, "y", "v")),
+            first_mixed=len(channels(rows, "y", "v", "g")),
+            first_state=len(channels(rows, "y", "v", "g", "mixed_w")),
+            first_noise=len(rows) - len(channels(rows, "w_loss", "w")),
+            last_stage_only=np.array(constant, np.int64),
+        )
+
+    def _window(self) -> state.Window:
+        model, horizon = self.design.model, self.design.horizon
+        known = model.nu + len(model.params) + 1
+        return state.Window(
+            full=horizon + 1 if horizon else 0,
+            y=self.stages(model.ny),
+            variances=self.stages(model.ny),
+            correlated=self.stages(dtype=np.int64),
+            correlation=self.stages(model.ny, model.ny),
+            observed=self.stages(known),
+            applied=self.stages(known),
+            filtered=self.stages(self.layout.ld),
+            outdated=self.stages(dtype=np.int64),
+        )
+
+    def _point(self) -> state.Point:
+        nw = len(self.noise.variance)
+        return state.Point(z=self.stages(self.layout.ld), w=self.stages(nw), eta=self._vector())
+
+    def _sample(self) -> state.Sample:
+        model = self.design.model
+        return state.Sample(
+            y=np.zeros(model.ny),
+            u=np.zeros(model.nu),
+            variances=np.zeros(model.ny),
+            correlation=np.zeros((model.ny, model.ny)),
+            known=np.array([*np.zeros(model.nu), *model.params.values(), model_dt(model)]),
+        )
+
+    def _prior(self) -> state.Prior:
+        arrival = self.design.arrival
+        if isinstance(arrival, str):
+            rule, tuning = ARRIVAL_NAMES.index(arrival), []
+        else:
+            rule = state.DEAD_ZONE if isinstance(arrival, DeadZoneArrival) else state.FORGETTING
+            tuning = list(vars(arrival).values())
+        return state.Prior(
+            rule=rule,
+            tuning=np.array(tuning, float),
+            mean=self._vector(),
+            root=self._square(),
+            notes=np.zeros(3),
+            next_mean=self._vector(),
+            next_root=self._square(),
+            next_notes=np.zeros(3),
+            scratch=np.zeros((2, self.layout.ld)),
+            noise_scratch=np.zeros(len(self.noise.variance)),
+        )
+
+    def _settings(self) -> state.Settings:
+        design, is_filter = self.design, self.design.horizon == 0
+        clip = design.with_parameter_bounds(design.clip) if design.clip else np.zeros((2, 0))
+        one_step = design.rti or is_filter
+        return state.Settings(
+            tol=design.tol,
+            max_iter=design.max_iter,
+            time_limit=design.time_limit or 0.0,
+            clock=CLOCK,
+            affine=self.is_affine("dynamics", "output", "constraint"),
+            one_step=one_step,
+            is_filter=is_filter,
+            clip=np.array(clip),
+            reuse=True,
+        )
+
+    def _search(self) -> state.Search:
+        terms = self.layout.ld + attachments.most_rows(self)
+        return state.Search(
+            **{name: self._point() for name in ("base", "goal", "old_goal", "older_goal")},
+            anchor=self._vector(),
+            margin=self._vector(),
+            costs=np.zeros(LINE_SEARCH_MEMORY + 1),
+            infeasibilities=np.zeros((LINE_SEARCH_MEMORY + 1, terms)),
+            weights=np.zeros(terms),
+            old_step=self.stages(self.layout.ld),
+            older_step=self.stages(self.layout.ld),
+        )
+
+    def _fallback(self) -> state.Fallback:
+        ny = self.design.model.ny
+        return state.Fallback(
+            point=self._point(),
+            y=np.zeros(ny),
+            variances=np.zeros(ny),
+            cap=self.stages(len(self.rows)),
+        )

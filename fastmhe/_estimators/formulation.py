@@ -1,0 +1,121 @@
+"""From a design to the QP's terms: independent noises, and the rows of a stage."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fastmhe._checks import Array
+from fastmhe._estimators.design import Bounds, Design
+from fastmhe._estimators.options import Deadband, Huber, Loss
+
+
+def ldl(covariance: Array) -> tuple[Array, Array]:
+    """covariance = L diag(d) L' with a unit lower-triangular L. d is zero where it is singular."""
+    size = len(covariance)
+    L, d, rest = np.eye(size), np.diag(covariance).copy(), covariance.copy()
+    if np.count_nonzero(covariance) == np.count_nonzero(d):
+        return L, d
+    for j in range(size):
+        d[j] = rest[j, j] if rest[j, j] > 1e-14 * covariance[j, j] else 0.0
+        if d[j]:
+            L[j + 1 :, j] = rest[j + 1 :, j] / d[j]
+            rest -= d[j] * np.outer(L[:, j], L[:, j])
+    return L, d
+
+
+def root(covariance: Array) -> Array:
+    L, d = ldl(covariance)
+    return L * np.sqrt(d)
+
+
+@dataclass(frozen=True, eq=False)
+class Noises:
+    """The process noise, then any model error, then the drift of parameters.
+
+    These are `mixing` times independent noises, which have the given `variance` and `G`.
+    """
+
+    G: Array
+    variance: Array
+    mixing: Array
+    bounds: Bounds
+    losses: tuple[Loss | None, ...]
+
+
+def noises(design: Design) -> Noises:
+    model, n = design.model, design.n
+    G = np.zeros((model.nx, model.nw)) if model._G is None else model._G
+    blocks = [(np.eye(n, model.nx) @ G, design.Q, design.w_bounds)]
+    if design.mixture and design.mixture.model_error.any():
+        blocks.append((np.eye(n), design.mixture.model_error, design.mixture.model_error_bounds))
+    for i, parameter in enumerate(design.parameters.values(), model.nx):
+        if parameter.drift:
+            free = np.array([-np.inf]), np.array([np.inf])
+            blocks.append((np.eye(n)[:, [i]], np.array([[parameter.drift]]), free))
+    count = sum(len(block[1]) for block in blocks)
+    covariance, start = np.zeros((count, count)), 0
+    for _, block, _ in blocks:
+        covariance[start : start + len(block), start : start + len(block)] = block
+        start += len(block)
+    mixing, variance = ldl(covariance)
+    lower, upper = (np.concatenate([block[2][side] for block in blocks]) for side in (0, 1))
+    losses = design.w_loss + (None,) * (count - model.nw)
+    G = np.hstack([block[0] for block in blocks]) @ mixing
+    return Noises(G, variance, mixing, (lower, upper), losses)
+
+
+class Row(NamedTuple):
+    """One row of a stage. `channel` is the output, constraint, state or noise that it is about."""
+
+    kind: str
+    channel: int
+    lower: float
+    upper: float
+    softness: float = 0.0
+    cap: float = np.inf
+    nominal: float = np.inf
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}:{self.channel}"
+
+
+def _loss_row(kind: str, channel: int, loss: Loss | None) -> Row:
+    if loss is None or isinstance(loss, Huber):
+        return Row(kind, channel, 0.0, 0.0, 1.0, loss.delta if loss else np.inf, 1.0)
+    width = loss.width if isinstance(loss, Deadband) else 0.0
+    return Row(kind, channel, -width, width, 0.0, loss.weight, 1.0)
+
+
+def stage_rows(design: Design, noise: Noises) -> list[Row]:
+    """In the order of `fastmhe._methods.state.Rows`."""
+
+    def bounded(kind: str, lower: Array, upper: Array) -> list[Row]:
+        rows = [Row(kind, i, *sides) for i, sides in enumerate(zip(lower, upper, strict=True))]
+        return [
+            row
+            for row in rows
+            if row.lower > -np.inf or row.upper < np.inf or row.key in design.kept_rows
+        ]
+
+    rows = [_loss_row("y", i, loss) for i, loss in enumerate(design.v_loss)]
+    # A row's value is h - y, which is -v.
+    rows += bounded("v", -design.v_bounds[1], -design.v_bounds[0])
+    if constraints := design.constraints:
+        sides = zip(*constraints.bounds, constraints.penalty, strict=True)
+        rows += [Row("g", i, low, high, cap=cap) for i, (low, high, cap) in enumerate(sides)]
+    correlated = np.count_nonzero(noise.mixing, axis=1) > 1
+    rows += [row for row in bounded("mixed_w", *noise.bounds) if correlated[row.channel]]
+    # A filter only clips.
+    rows += bounded("x", *design.z_bounds) if design.horizon != 0 else []
+    rows += [
+        _loss_row("w_loss", j, loss)
+        for j, loss in enumerate(noise.losses)
+        if loss and noise.variance[j] > 0
+    ]
+    return rows + [row for row in bounded("w", *noise.bounds) if not correlated[row.channel]]
+
+
+def channels(rows: list[Row], *kinds: str) -> list[int]:
+    return [row.channel for row in rows if row.kind in kinds]

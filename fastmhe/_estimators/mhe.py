@@ -1,0 +1,90 @@
+"""The moving horizon estimator."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from fastmhe import _checks as checks
+from fastmhe._estimators import design
+from fastmhe._estimators.base import _UNCHANGED, Estimator
+from fastmhe._estimators.design import DEFAULT_MAX_ITER, DEFAULT_TOL, Arrival, Design
+from fastmhe._estimators.options import Constraint, Homotopy, Loss, Parameter
+from fastmhe._models import Model
+
+BoundsLike = tuple[Any, Any] | None
+Losses = Loss | Sequence[Loss | None] | None
+
+
+class WindowEstimator(Estimator):
+    def set_bounds(
+        self,
+        *,
+        x_bounds: BoundsLike = _UNCHANGED,
+        w_bounds: BoundsLike = _UNCHANGED,
+        v_bounds: BoundsLike = _UNCHANGED,
+    ) -> None:
+        """Changes bounds from now on; None lifts them. Earlier samples keep those that they had."""
+        self._set_bounds(x_bounds=x_bounds, w_bounds=w_bounds, v_bounds=v_bounds)
+
+
+class MHE(WindowEstimator):
+    """Estimates states and parameters by fitting the model to a moving window of measurements.
+
+    Args:
+        model: The plant.
+        horizon: Intervals in a full window, which holds one more measurement. None keeps all.
+        Q, R: Covariances of the process and measurement noise: a scalar, variances or a matrix.
+        x0, P0: The state at the first measurement, before it is used, and its covariance.
+        x_bounds, w_bounds, v_bounds: (lower, upper) for the states and for the two noises.
+        constraints: Further `Constraint` objects.
+        estimate: A `Parameter` for each model parameter to estimate, by name.
+        arrival: How samples that leave the window are remembered: "smoothing", "filtering",
+            "fixed", "zero", a `DeadZoneArrival` or a `ForgettingArrival`.
+        v_loss, w_loss: `Huber`, `L1`, `Deadband` or None (quadratic), or one per channel.
+        homotopy: A `Homotopy`, to start each sample from a convex problem.
+        rti: Take one SQP step per sample, prepared in `predict`.
+        tol: Stop when a step is below this many standard deviations.
+        max_iter: The most SQP steps per sample.
+        time_limit: Seconds after which a sample starts no further SQP step.
+    """
+
+    _kind = "MHE"
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        horizon: int | None,
+        Q: ArrayLike,
+        R: ArrayLike,
+        x0: ArrayLike,
+        P0: ArrayLike,
+        x_bounds: BoundsLike = None,
+        w_bounds: BoundsLike = None,
+        v_bounds: BoundsLike = None,
+        constraints: Sequence[Constraint] = (),
+        estimate: Mapping[str, Parameter] | None = None,
+        arrival: Arrival = "smoothing",
+        v_loss: Losses = None,
+        w_loss: Losses = None,
+        homotopy: Homotopy | None = None,
+        rti: bool = False,
+        tol: float = DEFAULT_TOL,
+        max_iter: int = DEFAULT_MAX_ITER,
+        time_limit: float | None = None,
+    ) -> None:
+        problem = design.check_problem(
+            model, Q, R, x0, P0, estimate, (x_bounds, w_bounds, v_bounds), (v_loss, w_loss)
+        )
+        if checks.flag(rti, "rti") and homotopy is not None:
+            raise ValueError("rti takes one step per sample and homotopy takes several. Drop one.")
+        self._rebuild(
+            Design(
+                **problem,
+                **design.check_solver(horizon, arrival, tol, max_iter, time_limit),
+                constraints=design.check_constraints(model, constraints),
+                homotopy=design.check_homotopy(model, problem["R"], homotopy),
+                rti=bool(rti),
+            )
+        )

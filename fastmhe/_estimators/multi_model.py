@@ -1,0 +1,132 @@
+"""Moving horizon estimation for a plant that is an unknown mix of known models."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastmhe import _checks as checks
+from fastmhe._checks import Array
+from fastmhe._estimators import design
+from fastmhe._estimators.design import DEFAULT_MAX_ITER, DEFAULT_TOL, Arrival, Design, MixturePlan
+from fastmhe._estimators.mhe import BoundsLike, Losses, WindowEstimator
+from fastmhe._models import Model
+from fastmhe._models.stage import MAX_DIMENSION
+
+_TYPICAL_HORIZON = 100
+
+
+class MultiModelMHE(WindowEstimator):
+    """Estimates the states together with the weights, on the simplex, that mix `models`.
+
+    Each sample alternates between the window problem at fixed weights and a QP in the weights at
+    fixed states. G and dt are those of the models, which must agree. Other arguments are as for
+    `MHE`.
+
+    Args:
+        weights0: The first weights. They are equal by default.
+        weight_drift: The variance of each weight's change per sample.
+        iterations: The most alternations per sample, or "auto".
+        max_weight_change: A bound on each weight's change per sample.
+        model_error: The covariance of an error term added to every state, beside G w.
+        model_error_bounds: (lower, upper) for that term.
+    """
+
+    _kind = "MultiModelMHE"
+
+    def __init__(
+        self,
+        models: Sequence[Model],
+        *,
+        horizon: int | None,
+        Q: ArrayLike,
+        R: ArrayLike,
+        x0: ArrayLike,
+        P0: ArrayLike,
+        weights0: ArrayLike | None = None,
+        weight_drift: float = 1e-4,
+        iterations: int | str = "auto",
+        max_weight_change: float | None = None,
+        model_error: ArrayLike | None = None,
+        model_error_bounds: BoundsLike = None,
+        x_bounds: BoundsLike = None,
+        w_bounds: BoundsLike = None,
+        v_bounds: BoundsLike = None,
+        arrival: Arrival = "smoothing",
+        v_loss: Losses = None,
+        w_loss: Losses = None,
+        tol: float = DEFAULT_TOL,
+        max_iter: int = DEFAULT_MAX_ITER,
+        time_limit: float | None = None,
+    ) -> None:
+        model = _mixture(models)
+        problem = design.check_problem(
+            model, Q, R, x0, P0, None, (x_bounds, w_bounds, v_bounds), (v_loss, w_loss)
+        )
+        solver = design.check_solver(horizon, arrival, tol, max_iter, time_limit)
+        if model_error is None and model_error_bounds is not None:
+            raise ValueError("model_error_bounds needs model_error, the covariance of that term.")
+        error = 0.0 if model_error is None else model_error
+        change = 1.0 if max_weight_change is None else max_weight_change
+        plan = MixturePlan(
+            weights0=_check_weights(weights0, len(models)),
+            drift=checks.positive(weight_drift, "weight_drift", or_zero=True),
+            largest_change=checks.positive(change, "max_weight_change"),
+            iterations=_check_iterations(iterations, model, solver["horizon"]),
+            model_error=checks.covariance(error, "model_error", model.nx, "state"),
+            model_error_bounds=checks.bounds(
+                model_error_bounds, "model_error_bounds", model.nx, "state"
+            ),
+        )
+        self._rebuild(Design(**problem, **solver, mixture=plan))
+
+    @property
+    def weights(self) -> Array:
+        """The current weights."""
+        return self._core.est.mixture.weights.copy()
+
+    @property
+    def mixed_model(self) -> tuple[Array, Array, Array, Array]:
+        """(A, B, C, D) at the current weights. Nonlinear models are linearised at the estimate."""
+        with self._exclusive():
+            est, nu = self._core.est, self.model.nu
+            values = dict(zip(self.model.params, self.weights, strict=True))
+            return self.model._linearize(self._state(), est.sample.known[:nu], values)
+
+
+def _mixture(models: Any) -> Model:
+    if not isinstance(models, Sequence) or not 1 <= len(models) <= MAX_DIMENSION:
+        raise TypeError(f"models must be a list of 1 to {MAX_DIMENSION} models.")
+    for i, model in enumerate(models):
+        design.check_model(model, f"models[{i}]")
+        if model._G is None:
+            raise ValueError(f"models[{i}] takes its noise as an argument. Mixing needs G w.")
+    mixed = Model._mixture(models)
+    for i, model in enumerate(models):
+        if model.dt != mixed.dt or not np.array_equal(model._G, mixed._G):
+            raise ValueError(f"models[{i}] has another G or dt than models[0]. They must agree.")
+    return mixed
+
+
+def _check_weights(given: Any, count: int) -> Array:
+    if given is None:
+        return np.full(count, 1 / count)
+    weights = checks.require_finite(checks.real_array(given, "weights0"), "weights0")
+    if weights.shape != (count,) or (weights < 0).any() or abs(weights.sum() - 1) > 1e-6:
+        raise ValueError(
+            f"weights0 is {weights.tolist()}. Give {count} weights, none negative, that sum to 1."
+        )
+    return weights / weights.sum()
+
+
+def _check_iterations(given: Any, model: Model, horizon: int | None) -> int:
+    if not isinstance(given, str):
+        return checks.whole(given, "iterations", 1, design.MAX_ITERATIONS)
+    if given != "auto":
+        raise ValueError(f"iterations is {given!r}. Give a count, or 'auto'.")
+    # Deniz et al., inequality 26, with noises of three deviations and the expected arrival cost.
+    worst_stage_cost, arrival_cost = 3**2 * (model.nw + model.ny) / 2, model.nx / 2
+    samples = horizon or _TYPICAL_HORIZON
+    return math.ceil(math.log2(samples * worst_stage_cost / arrival_cost + 1)) + 1

@@ -1,0 +1,94 @@
+"""The prior of the next window, from the window just solved and its relaxed factor."""
+
+import math
+
+from fastmhe._methods.adaptive_arrival import dead_zone_update, forgetting_update, trace
+from fastmhe._methods.basics import active_qp, add, all_finite, count_factorizations, dot, fill
+from fastmhe._methods.linearize import evaluate_dynamics, linearize_rows
+from fastmhe._methods.state import DEAD_ZONE, FILTERING, FORGETTING, SMOOTHING, ZERO, Estimator
+from fastmhe._native.jit import native
+from fastmhe._native.views import copy, flat
+from fastmhe._qp import DIFFUSE
+
+
+@native
+def smoothing_update(est: Estimator) -> None:
+    prior, qp = est.prior, active_qp(est)
+    if not est.settings.reuse:
+        qp.factored = 0
+        qp.factor(qp.handle)
+    qp.second_root(qp.handle, prior.next_root)
+    copy(est.search.anchor, prior.next_mean)
+    if qp.held_rows == 0 and est.settings.reuse:
+        # With nothing active, the Kalman prediction made during the solve is the same mean.
+        add(1.0, qp.second_mean, prior.next_mean)
+        return
+    add(1.0, qp.x[1], prior.next_mean)
+    qp.second_gradient(qp.handle)
+    count_factorizations(est, qp)
+    for j in range(est.plant.n):
+        add(dot(prior.next_root[j], qp.costate[1]), prior.next_root[j], prior.next_mean)
+
+
+@native
+def filtering_update(est: Estimator) -> None:
+    """Moves the leaving stage to its filtered estimate, and redoes that stage's Kalman step."""
+    prior, qp, point = est.prior, est.qp, est.point
+    if est.blended:
+        copy(qp.offset[0], qp.value[0])
+        qp.stages = 2
+        qp.prepare(qp.handle)
+        qp.relax(qp.handle)
+    copy(point.z[0], prior.scratch[0])
+    copy(point.w[0], prior.noise_scratch)
+    copy(est.window.filtered[0], point.z[0])
+    fill(point.w[0], 0.0)
+    linearize_rows(est, qp, 0, 1)
+    evaluate_dynamics(est, qp, 0, 1)
+    qp.stages, qp.factored = 2, 0
+    qp.factor(qp.handle)
+    qp.factored_stages = 0
+    qp.second_root(qp.handle, prior.next_root)
+    copy(qp.b[0], prior.next_mean)
+    copy(prior.scratch[0], point.z[0])
+    copy(prior.noise_scratch, point.w[0])
+
+
+@native
+def diffuse_update(est: Estimator) -> None:
+    fill(flat(est.prior.next_root), 0.0)
+    for i in range(est.plant.n):
+        est.prior.next_root[i, i] = math.sqrt(DIFFUSE) * est.plant.spread[i]
+
+
+@native
+def find_next_prior(est: Estimator) -> None:
+    prior = est.prior
+    prior.next_ready = True
+    copy(est.point.z[1], prior.next_mean)
+    copy(prior.root, prior.next_root)
+    fill(prior.next_notes, math.nan)
+    if prior.rule == FILTERING and not est.window.outdated[0]:
+        filtering_update(est)
+    elif prior.rule == SMOOTHING or prior.rule == FILTERING:
+        # A filtered estimate from before a late measurement would lose that measurement.
+        smoothing_update(est)
+    elif prior.rule == DEAD_ZONE:
+        dead_zone_update(est)
+    elif prior.rule == FORGETTING:
+        forgetting_update(est)
+    elif prior.rule == ZERO:
+        diffuse_update(est)
+    prior.next_notes[2] = trace(prior.next_root)
+    if not (all_finite(prior.next_mean) and math.isfinite(prior.next_notes[2])):
+        copy(est.point.z[1], prior.next_mean)
+        copy(prior.root, prior.next_root)
+
+
+@native
+def adopt_next_prior(est: Estimator) -> None:
+    prior = est.prior
+    copy(prior.next_mean, prior.mean)
+    copy(prior.next_root, prior.root)
+    copy(prior.next_notes, prior.notes)
+    prior.diffuse = prior.rule == ZERO

@@ -1,0 +1,37 @@
+"""The one function that Python, and users' Numba loops, call."""
+
+from fastmhe._methods.logs import forecast, retime, run, smooth
+from fastmhe._methods.sample import predict, reset, settle, update
+from fastmhe._methods.state import (
+    FORECAST,
+    PREDICT,
+    RESET,
+    RETIME,
+    RUN,
+    SETTLE,
+    SMOOTH,
+    UPDATE,
+    Estimator,
+)
+from fastmhe._native.jit import native
+
+
+@native
+def perform(est: Estimator, action: int) -> int:
+    if action == UPDATE:
+        update(est, est.report, 0)
+    elif action == PREDICT:
+        predict(est)
+    elif action == RUN:
+        run(est, est.log)
+    elif action == SMOOTH:
+        return smooth(est, est.log)
+    elif action == FORECAST:
+        forecast(est, est.log)
+    elif action == RESET:
+        reset(est)
+    elif action == SETTLE:
+        settle(est)
+    elif action == RETIME:
+        retime(est)
+    return 0

@@ -1,0 +1,88 @@
+"""Whole logs: sample by sample, as one problem, or ahead of the current sample."""
+
+from fastmhe._methods.basics import active_qp, copy_point, fill
+from fastmhe._methods.dispatch import attempt
+from fastmhe._methods.linearize import evaluate_dynamics
+from fastmhe._methods.recovery import solve_softened
+from fastmhe._methods.rows import clip_to_bounds
+from fastmhe._methods.sample import predict, relax, update
+from fastmhe._methods.state import Estimator, Log
+from fastmhe._methods.status import INFEASIBLE, STALLED
+from fastmhe._methods.window import close_stage, file_measurement, open_stage
+from fastmhe._native.jit import native
+from fastmhe._native.views import copy, part
+
+
+@native
+def load_row(est: Estimator, log: Log, row: int) -> None:
+    sample = est.sample
+    copy(log.Y[row], sample.y)
+    copy(log.U[row], sample.u)
+    sample.has_u, sample.dt, sample.delay = True, log.dt[row], 0
+
+
+@native
+def run(est: Estimator, log: Log) -> None:
+    for row in range(log.start, log.stop):
+        load_row(est, log, row)
+        update(est, log.report, row)
+        predict(est)
+
+
+@native
+def retime(est: Estimator) -> None:
+    """Takes back the last predict(), and repeats it with the sample's dt."""
+    est.samples -= 1
+    if est.settings.is_filter:
+        # The last estimate, without a measurement, stands for the sample that it came from.
+        copy(est.window.filtered[0], est.prior.mean)
+    else:
+        est.window.stages -= 1
+        est.solved = True
+    predict(est)
+
+
+@native
+def smooth(est: Estimator, log: Log) -> int:
+    """Solves the log as one window, starting from the states in the report."""
+    report, stages = log.report, log.Y.shape[0]
+    for k in range(stages):
+        load_row(est, log, k)
+        open_stage(est, k)
+        file_measurement(est, k)
+        copy(report.z[k], est.point.z[k])
+        if k + 1 < stages:
+            close_stage(est)
+    clip_to_bounds(est, 0)
+    est.fallback.stage = 0
+    copy_point(est, est.point, est.fallback.point)
+    status = attempt(est)
+    if status > STALLED and not (status == INFEASIBLE and solve_softened(est)):
+        return -1
+    qp = active_qp(est)
+    qp.price_solution(qp.handle)
+    report.cost[0] = est.mixture.cost if est.has_mixture else qp.cost
+    relax(est)
+    qp.all_covariances(qp.handle, est.plant.n, report.P)
+    for k in range(stages):
+        copy(part(est.point.z[k], 0, est.plant.n), report.z[k])
+    return status
+
+
+@native
+def forecast(est: Estimator, log: Log) -> None:
+    """Runs the model on from the newest state, in the last stage's slots, which no QP uses."""
+    z, qp, kept = est.point.z, est.qp, est.prior.scratch[0]
+    spare = z.shape[0] - 1
+    copy(z[spare], kept)
+    copy(z[est.window.stages - 1], z[spare])
+    fill(est.point.w[spare], 0.0)
+    known = est.window.applied[spare]
+    copy(est.sample.known, known)
+    known[known.size - 1] = est.plant.dt
+    for row in range(log.U.shape[0]):
+        copy(log.U[row], known)
+        evaluate_dynamics(est, qp, spare, spare + 1)
+        copy(qp.b[spare], z[spare])
+        copy(part(z[spare], 0, est.plant.n), log.report.z[row])
+    copy(kept, z[spare])

@@ -1,0 +1,153 @@
+"""What happens when a window cannot be solved. Every path ends in a finite estimate."""
+
+import math
+
+from fastmhe._methods.basics import active_qp, all_finite, copy_point, fill, leading
+from fastmhe._methods.dispatch import attempt
+from fastmhe._methods.linearize import linearize
+from fastmhe._methods.rows import clip_to_bounds, set_measurement_rows
+from fastmhe._methods.sqp import solve_window
+from fastmhe._methods.state import Estimator
+from fastmhe._methods.status import INFEASIBLE, MEASUREMENT_REJECTED, REAL_TIME, RESTARTED, STALLED
+from fastmhe._methods.window import drop_stages, file_measurement
+from fastmhe._native.jit import native
+from fastmhe._native.structs import Vector
+from fastmhe._native.views import copy, flat
+
+# The cost of a residual of about 14,000 standard deviations.
+ABSURD_COST = 1e8
+
+
+@native
+def checkpoint(est: Estimator, k: int) -> None:
+    """Call it before filing a measurement under stage k."""
+    fallback = est.fallback
+    fallback.stage = k
+    copy_point(est, est.point, fallback.point)
+    copy(est.window.y[k], fallback.y)
+    copy(est.window.variances[k], fallback.variances)
+
+
+@native
+def rewind(est: Estimator) -> None:
+    copy_point(est, est.fallback.point, est.point)
+    fill(est.search.margin, 0.0)
+    est.blended = False
+    for k in range(est.window.stages):
+        for row in range(est.qp.place.shape[1]):
+            est.qp.place[k, row] = 0
+
+
+@native
+def withdraw_measurement(est: Estimator) -> None:
+    k = est.fallback.stage
+    copy(est.fallback.y, est.window.y[k])
+    copy(est.fallback.variances, est.window.variances[k])
+    set_measurement_rows(est, k)
+
+
+@native
+def data_are_absurd(est: Estimator) -> bool:
+    """Whether even the unconstrained problem leaves a residual that no noise explains."""
+    qp = est.qp
+    rewind(est)
+    linearize(est, qp)
+    qp.solve_without_inequalities(qp.handle)
+    qp.price_solution(qp.handle)
+    return qp.cost > ABSURD_COST
+
+
+@native
+def solve_softened(est: Estimator) -> bool:
+    """Solves with penalties in place of hard bounds and constraints."""
+    qp, settings = est.qp, est.settings
+    rewind(est)
+    linearize(est, qp)
+    copy(leading(qp.cap, qp.stages), est.fallback.cap)
+    qp.soften(qp.handle)
+    status = solve_window(est, settings.affine, settings.one_step, settings.max_iter)
+    copy(leading(est.fallback.cap, qp.stages), qp.cap)
+    return status <= STALLED
+
+
+@native
+def restart_prior(est: Estimator, mean: Vector) -> None:
+    """A prior about `mean`, as wide as the first one and at least as wide as a window's noise."""
+    prior = est.prior
+    copy(mean, prior.mean)
+    fill(flat(prior.root), 0.0)
+    for i in range(est.plant.n):
+        prior.root[i, i] = est.plant.spread[i]
+    prior.diffuse = False
+
+
+@native
+def restart_at(est: Estimator, mean: Vector) -> bool:
+    restart_prior(est, mean)
+    copy(mean, est.point.z[0])
+    fill(est.search.margin, 0.0)
+    clip_to_bounds(est, 0)
+    copy_point(est, est.point, est.fallback.point)
+    return attempt(est) <= STALLED
+
+
+@native
+def restart(est: Estimator) -> None:
+    """Gives up the window's past. Tries the last estimate, then x0, then no solve at all."""
+    qp, last_good = est.qp, est.prior.next_mean
+    rewind(est)
+    drop_stages(est, est.window.stages - 1)
+    est.fallback.stage = 0
+    copy(est.point.z[0], last_good)
+    if restart_at(est, last_good) or restart_at(est, est.plant.x0):
+        return
+    restart_prior(est, last_good)
+    copy(last_good, est.point.z[0])
+    est.blended = False
+    fill(est.window.y[0], math.nan)
+    set_measurement_rows(est, 0)
+    linearize(est, qp)
+    fill(qp.offset[0], 0.0)
+    fill(flat(qp.C[0]), 0.0)
+    qp.solve_without_inequalities(qp.handle)
+
+
+@native
+def needs_recovery(est: Estimator, status: int) -> bool:
+    if status > STALLED or not all_finite(leading(est.point.z, est.window.stages)):
+        return True
+    # An unfinished solve stands, unless it is chasing an absurd measurement.
+    qp = active_qp(est)
+    unfinished = status > REAL_TIME and est.fallback.rejections < est.window.stages
+    if unfinished and est.fallback.has_measurement:
+        qp.price_solution(qp.handle)
+        return qp.cost > ABSURD_COST
+    return False
+
+
+@native
+def recover(est: Estimator, status: int) -> int:
+    """Returns the sample's final status."""
+    fallback = est.fallback
+    absurd = data_are_absurd(est)
+    if status <= STALLED and not absurd:
+        # The solve was merely unfinished. That cost came from a poor iterate.
+        status = attempt(est)
+        if status <= STALLED and all_finite(leading(est.point.z, est.window.stages)):
+            return status
+    if status == INFEASIBLE and not (absurd or est.settings.affine) and solve_softened(est):
+        # Only the linearisation may have been infeasible.
+        retried = attempt(est)
+        if retried <= STALLED:
+            return retried
+    if fallback.has_measurement:
+        withdraw_measurement(est)
+        rewind(est)
+        if attempt(est) <= STALLED:
+            return MEASUREMENT_REJECTED
+        if not absurd:
+            file_measurement(est, fallback.stage)
+    if status == INFEASIBLE and solve_softened(est):
+        return INFEASIBLE
+    restart(est)
+    return RESTARTED

@@ -1,0 +1,169 @@
+"""One sample: update() with a measurement, then predict() with an input."""
+
+import math
+
+from fastmhe._methods.adaptive_arrival import trace
+from fastmhe._methods.arrival import adopt_next_prior, find_next_prior
+from fastmhe._methods.basics import active_qp, all_finite, count_factorizations, fill
+from fastmhe._methods.dispatch import attempt
+from fastmhe._methods.linearize import evaluate_dynamics, linearize
+from fastmhe._methods.recovery import checkpoint, needs_recovery, recover, restart_prior
+from fastmhe._methods.rows import clip_to_bounds
+from fastmhe._methods.sqp import SMALLEST_MARGIN
+from fastmhe._methods.stand_ins import set_dynamics_stand_in
+from fastmhe._methods.state import Estimator, Report
+from fastmhe._methods.status import MEASUREMENT_REJECTED, RESTARTED, STALLED
+from fastmhe._methods.window import close_stage, drop_stages, file_measurement, open_stage
+from fastmhe._native.jit import native
+from fastmhe._native.views import copy, flat, part
+
+
+@native
+def reset(est: Estimator) -> None:
+    """Starts again from x0 and root0."""
+    prior = est.prior
+    copy(est.plant.x0, prior.mean)
+    copy(est.plant.root0, prior.root)
+    fill(prior.notes, math.nan)
+    prior.notes[2] = trace(prior.root)
+    fill(est.search.margin, 0.0)
+    prior.diffuse = prior.next_ready = False
+    est.has_input = est.updated = est.solved = est.prepared = False
+    est.samples = est.iterations = est.fallback.rejections = est.fallback.unreported = 0
+    est.factorizations = 0.0
+    open_stage(est, 0)
+    copy(prior.mean, est.point.z[0])
+    clip_to_bounds(est, 0)
+
+
+@native
+def solve_sample(est: Estimator) -> int:
+    """Solves the window, recovering if it must. Leaves the QP with its solution."""
+    settings, z = est.settings, est.point.z
+    if settings.time_limit > 0:
+        est.search.deadline = settings.clock() + settings.time_limit
+    status = attempt(est)
+    if needs_recovery(est, status):
+        status = recover(est, status)
+    if est.fallback.has_measurement:
+        rejected = status == MEASUREMENT_REJECTED
+        est.fallback.rejections = est.fallback.rejections + 1 if rejected else 0
+    last = est.window.stages - 1
+    for i in range(settings.clip.shape[1]):
+        z[last, i] = min(max(z[last, i], settings.clip[0, i]), settings.clip[1, i])
+    copy(z[last], est.window.filtered[last])
+    est.solved, est.prior.next_ready = True, False
+    return status
+
+
+@native
+def relax(est: Estimator) -> None:
+    qp = active_qp(est)
+    qp.relax(qp.handle)
+    count_factorizations(est, qp)
+
+
+@native
+def report_innovations(est: Estimator, report: Report, row: int) -> None:
+    """Each channel's prediction error, given the earlier samples and the channels before it."""
+    qp, last = active_qp(est), est.window.stages - 1
+    first = est.rows.first_constraint if est.blended else 0
+    for i in range(est.plant.ny):
+        variance = 1 / qp.precision[last, first + i]
+        error = -qp.innovation[first + i] * variance
+        if qp.variance[last, first + i] == math.inf:
+            # A loss has set the measurement aside, or it is missing.
+            variance = qp.nominal[last, first + i]
+            error = -qp.value[last, first + i] if variance < math.inf else math.nan
+        report.innovation[row, i] = error / math.sqrt(variance)
+        report.innovation_variance[row, i] = variance
+
+
+@native
+def update(est: Estimator, report: Report, row: int) -> None:
+    fallback, stage = est.fallback, est.window.stages - 1 - est.sample.delay
+    checkpoint(est, stage)
+    fallback.has_measurement = file_measurement(est, stage)
+    status = solve_sample(est)
+    report.status[row] = max(status, fallback.unreported)
+    fallback.unreported = 0
+
+    qp = active_qp(est)
+    qp.price_solution(qp.handle)
+    report.cost[row] = qp.cost
+    if est.has_mixture:
+        report.cost[row] = est.mixture.cost if status <= STALLED else qp.cost
+        copy(est.mixture.weights, report.weights[row])
+    report_innovations(est, report, row)
+    relax(est)
+    qp.last_covariance(qp.handle, report.P[row])
+    copy(part(est.point.z[est.window.stages - 1], 0, est.plant.n), report.z[row])
+    copy(est.prior.notes, report.arrival[row])
+    report.iterations[row] = est.iterations
+    report.factorizations[row] = int(est.factorizations + 0.5)
+    est.iterations, est.factorizations, est.updated = 0, 0.0, True
+
+
+@native
+def settle(est: Estimator) -> None:
+    """Takes from the QP all that the next sample needs."""
+    fallback = est.fallback
+    if not est.solved:
+        checkpoint(est, est.window.stages - 1)
+        fallback.has_measurement = False
+        status = solve_sample(est)
+        # No estimate is returned for a skipped sample, so the next one carries its trouble.
+        if status > STALLED:
+            fallback.unreported = max(status, fallback.unreported)
+        relax(est)
+    if est.window.stages == est.window.full and not est.prior.next_ready:
+        find_next_prior(est)
+
+
+@native
+def advance_filter(est: Estimator) -> None:
+    qp, prior = est.qp, est.prior
+    close_stage(est)
+    evaluate_dynamics(est, qp, 0, 1)
+    qp.second_root(qp.handle, prior.root)
+    copy(qp.b[0], prior.mean)
+    if not (all_finite(prior.mean) and all_finite(flat(prior.root))):
+        restart_prior(est, est.point.z[0])
+        est.fallback.unreported = RESTARTED
+    open_stage(est, 0)
+    copy(prior.mean, est.point.z[0])
+
+
+@native
+def advance_window(est: Estimator) -> None:
+    window, qp, z = est.window, est.qp, est.point.z
+    if window.stages == window.full:
+        adopt_next_prior(est)
+        drop_stages(est, 1)
+    last = window.stages - 1
+    close_stage(est)
+    if est.has_homotopy:
+        set_dynamics_stand_in(est, last)
+    if est.has_mixture:
+        copy(est.mixture.weights, est.mixture.previous)
+    evaluate_dynamics(est, qp, last, last + 1)
+    copy(qp.b[last] if all_finite(qp.b[last]) else z[last], z[last + 1])
+    open_stage(est, last + 1)
+    for i in range(est.plant.n):
+        est.search.margin[i] = min(est.search.margin[i], SMALLEST_MARGIN * est.plant.typical[i])
+    clip_to_bounds(est, last + 1)
+
+
+@native
+def predict(est: Estimator) -> None:
+    settle(est)
+    if est.settings.is_filter:
+        advance_filter(est)
+    else:
+        advance_window(est)
+    est.samples += 1
+    est.updated = est.solved = False
+    if est.settings.one_step and not est.settings.is_filter:
+        linearize(est, est.qp)
+        est.qp.prepare(est.qp.handle)
+        est.prepared = True

@@ -1,0 +1,57 @@
+"""How a sample ended."""
+
+import enum
+
+CONVERGED, REAL_TIME, MAX_ITER, TIME_LIMIT, STALLED = range(5)
+MEASUREMENT_REJECTED, INFEASIBLE, RESTARTED = range(5, 8)
+# A solve that met NaN or infinity. Recovery always replaces it by one of the above.
+NOT_FINITE = 8
+
+
+class Status(enum.IntEnum):
+    """How a sample ended. The estimate is finite whatever the status."""
+
+    CONVERGED = CONVERGED
+    REAL_TIME = REAL_TIME
+    MAX_ITER = MAX_ITER
+    TIME_LIMIT = TIME_LIMIT
+    STALLED = STALLED
+    MEASUREMENT_REJECTED = MEASUREMENT_REJECTED
+    INFEASIBLE = INFEASIBLE
+    RESTARTED = RESTARTED
+
+    @property
+    def ok(self) -> bool:
+        """True for a converged solve and for a completed real-time iteration."""
+        return self <= REAL_TIME
+
+    @property
+    def message(self) -> str:
+        """One sentence on what happened and what to do about it."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.message}"
+
+    def __format__(self, specification: str) -> str:
+        return format(str(self), specification)
+
+
+_MESSAGES = {
+    CONVERGED: "The estimate solves its window to the tolerance.",
+    REAL_TIME: "One real-time iteration was completed.",
+    MAX_ITER: "The solve reached max_iter, so raise it or start from a better x0 if this recurs.",
+    TIME_LIMIT: "The solve reached time_limit, so raise it or shorten the horizon if this recurs.",
+    STALLED: "No step lowered the cost any further, so look for a jump or NaN in the model nearby.",
+    MEASUREMENT_REJECTED: (
+        "The window could not be solved with this measurement, which was left out, "
+        "so check the sensor and the bounds."
+    ),
+    INFEASIBLE: (
+        "The bounds and constraints cannot all hold, so the estimate violates them as little as "
+        "it can until you widen them or give them a penalty."
+    ),
+    RESTARTED: (
+        "The model gave NaN or infinity, so the window was started again from the last estimate."
+    ),
+}
