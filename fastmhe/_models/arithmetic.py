@@ -11,7 +11,11 @@ Home = tuple[str, int]
 
 SCRATCH = "%context"
 # LLVM's time grows faster than the length of a function, so long ones are cut into pieces.
-_PIECE = 400
+_LONGEST_WHOLE, _PIECE = 4000, 800
+_SIDE_BY_SIDE = 8
+# Short code waits on results, and runs best in the order of the method. Long code waits on memory,
+# and runs best with each value next to its use.
+_SHORT = 600
 _INSTRUCTIONS = {
     "add": "fadd contract",
     "sub": "fsub contract",
@@ -30,14 +34,27 @@ class Workspace:
     def __init__(self, module: Module, graph: Graph) -> None:
         self.module, self.graph = module, graph
         self.homes: dict[int, Home] = {}
-        self.slots = 0
 
     def reserve(self, count: int) -> int:
-        self.slots += count
-        return self.slots - count
+        self.module.scratch += count * self.module.width
+        return self.module.scratch // self.module.width - count
 
     def pointer(self, code: Function, home: Home) -> str:
         return code.offset(*home, self.module.real)
+
+    def _schedule(self, outputs: list[int]) -> list[int]:
+        """The nodes to compute: a few outputs at a time, whose chains of operations overlap."""
+        done, order = set(self.homes), []
+        for start in range(0, len(outputs), _SIDE_BY_SIDE):
+            group = self.graph.needed(outputs[start : start + _SIDE_BY_SIDE], done)
+            distance = dict.fromkeys(group, 0)
+            for node in reversed(group):
+                for argument in self.graph.nodes[node][1]:
+                    if argument in distance:
+                        distance[argument] = max(distance[argument], distance[node] + 1)
+            order += sorted(group, key=distance.__getitem__, reverse=True)
+            done.update(group)
+        return order
 
     def compute(
         self,
@@ -55,21 +72,21 @@ class Workspace:
         targets: dict[int, list[Home]] = {}
         for node, home in stores:
             targets.setdefault(node, []).append(home)
-        order = graph.needed([*kept, *targets], homes)
+        order = self._schedule([*kept, *targets])
         order = [n for n in order if n not in graph.constants or n in kept or n in targets]
+        if len(order) <= _SHORT:
+            order.sort()
         order += [node for node in targets if node in homes]
-        piece_of = {node: i // _PIECE for i, node in enumerate(order)}
-        for node in order:
-            for argument in graph.nodes[node][1]:
-                if piece_of.get(argument, piece_of[node]) < piece_of[node]:
-                    if argument not in graph.constants:
-                        kept[argument] = None
-        bases = {SCRATCH: SCRATCH, **(pointers or {})}
-        for start in range(0, len(order), _PIECE):
-            name = f"piece{len(self.module.functions)}"
-            body = self.module.function(name, ", ".join(f"ptr noalias {base}" for base in bases))
-            values = Values(self, body)
-            for node in order[start : start + _PIECE]:
+        length = _LONGEST_WHOLE if len(order) <= _LONGEST_WHOLE else _PIECE
+        piece_of = {node: i // length for i, node in enumerate(order)}
+        for node, piece in piece_of.items():
+            for argument in () if node in homes else graph.nodes[node][1]:
+                if piece_of.get(argument, piece) < piece and argument not in graph.constants:
+                    kept[argument] = None
+
+        def emit(body: Function, nodes: list[int], bases: Mapping[str, str]) -> None:
+            values = Values(self, body, bases)
+            for node in nodes:
                 places = targets.get(node, [])
                 if node not in homes:
                     values.define(node)
@@ -77,28 +94,42 @@ class Workspace:
                         homes[node] = (SCRATCH, self.reserve(1))
                         places = [*places, homes[node]]
                 for home in places:
-                    body.store(values.real(node), self.pointer(body, home))
+                    body.store(values.real(node), values.pointer(home))
+
+        if len(order) <= _SHORT:
+            emit(code, order, pointers or {})
+            return
+        bases = {SCRATCH: SCRATCH, **(pointers or {})}
+        for start in range(0, len(order), length):
+            name = f"piece{len(self.module.functions)}"
+            body = self.module.function(name, ", ".join(f"ptr noalias {base}" for base in bases))
+            emit(body, order[start : start + length], {})
             code.do(f"call void @{name}({', '.join(f'ptr {p}' for p in bases.values())})")
 
 
 class Values:
     """The nodes that one function holds in registers."""
 
-    def __init__(self, workspace: Workspace, code: Function) -> None:
+    def __init__(self, workspace: Workspace, code: Function, bases: Mapping[str, str]) -> None:
+        self._bases = bases
         self._workspace, self._graph, self._code = workspace, workspace.graph, code
         self._reals: dict[int, str] = {}
         self._masks: dict[int, str] = {}
-        self._angles: dict[int, tuple[str, str]] = {}
+        self._angles: dict[int, list[str]] = {}
+
+    def pointer(self, home: Home) -> str:
+        base, index = home
+        return self._workspace.pointer(self._code, (self._bases.get(base, base), index))
 
     def real(self, node: int) -> Operand:
         if node in self._graph.constants:
             return self._graph.constants[node]
         if node not in self._reals:
-            code, workspace = self._code, self._workspace
+            code = self._code
             if node in self._masks:
                 self._reals[node] = code.select(self._masks[node], 1.0, 0.0)
             else:
-                self._reals[node] = code.load(workspace.pointer(code, workspace.homes[node]))
+                self._reals[node] = code.load(self.pointer(self._workspace.homes[node]))
         return self._reals[node]
 
     def _mask(self, node: int) -> str:
@@ -127,6 +158,6 @@ class Values:
             return code.let(f"{operation} {module.mask} {self._mask(first)}, {self._mask(last)}")
         if operation in ("sin", "cos"):
             if first not in self._angles:
-                self._angles[first] = vector_math.sine_and_cosine(code, self.real(first))
+                self._angles[first] = vector_math.evaluate(code, "sincos", [self.real(first)])
             return self._angles[first][operation == "cos"]
-        return vector_math.evaluate(code, operation, [self.real(a) for a in arguments])
+        return vector_math.evaluate(code, operation, [self.real(a) for a in arguments])[0]

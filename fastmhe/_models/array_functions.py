@@ -145,6 +145,21 @@ def _sort(a: Any) -> Any:
     return items
 
 
+def _median(a: Any) -> Any:
+    items = _sort(objects(a).ravel())
+    return (items[(len(items) - 1) // 2] + items[len(items) // 2]) / 2
+
+
+def _piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
+    values = [piece(x) if callable(piece) else piece for piece in funclist]
+    default = values.pop() if len(values) > len(condlist) else 0.0
+    return _select(condlist[::-1], values[::-1], default)
+
+
+def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+    return np.array([start + t * (stop - start) for t in np.linspace(0, 1, num, endpoint)], object)
+
+
 def _sinc(x: Any) -> Any:
     angle = np.pi * traced(objects(x))
     return _where(abs(angle) < 1e-4, 1 - angle**2 / 6, np.sin(angle) / angle)
@@ -175,6 +190,10 @@ def register() -> None:
             np.clip: _clip,
             np.interp: _interp,
             np.sort: _sort,
+            np.median: _median,
+            np.piecewise: _piecewise,
+            np.linspace: _linspace,
+            np.count_nonzero: lambda a, axis=None: np.sum(traced(objects(a)) != 0, axis),
             np.sinc: _sinc,
             np.round: _round,
             np.around: _round,

@@ -20,18 +20,19 @@ _RECEIVER = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_ssize_t * len(_ARGUME
 Linearization = tuple[Array, Array]
 
 
-def emit_entry(module: Module, name: str) -> int:
+def emit_entry() -> Module:
     """A stage function that hands its arguments, as one array, to the function in its context."""
-    code = module.function(name, STAGE_ARGUMENTS)
+    module = Module(1)
+    code = module.stage_function()
     packed = code.let(f"alloca [{len(_ARGUMENTS)} x i64]")
     for i, argument in enumerate(_ARGUMENTS):
-        kind, value = argument.split()
+        kind, *_, value = argument.split()
         code.store(value, code.offset(packed, i, "i64"), kind)
     code.do(f"call void %context(ptr {packed})")
     # A finished call clears the first word. After an exception, a second one writes the NaNs.
     with code.when(code.let(f"icmp ne i64 {code.load(packed, 'i64')}, 0")):
         code.do(f"call void %context(ptr {packed})")
-    return 0
+    return module
 
 
 def values_of(result: Any, name: str) -> Array:
@@ -197,4 +198,4 @@ class Evaluator:
 def _doubles(address: int, count: int) -> Array:
     if not count:
         return np.empty(0)
-    return np.frombuffer((ctypes.c_double * count).from_address(address))
+    return np.frombuffer(memoryview((ctypes.c_double * count).from_address(address)))

@@ -4,21 +4,30 @@ Where it is short enough, every nonzero derivative is straight-line code. Otherw
 holds one directional derivative of one step, in loops over the directions and the steps.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from .._native.layout import padded
 from . import runge_kutta
 from .arithmetic import SCRATCH, Workspace
 from .derivatives import Dual, differentiate
-from .graph import ONE, ZERO, Expression, Graph, GraphTooLarge, Leaf
-from .ir import STAGE_ARGUMENTS, Function, Module
+from .graph import CONDITIONS, ONE, ZERO, Expression, Graph, GraphTooLarge, Leaf
+from .ir import Function, Module
 from .lanes import Batch
 
 # Straight-line code may have this many operations, and this many more per operation traced.
 _UNROLLED_BASE, _UNROLLED_FACTOR, _UNROLLED_MOST = 2_000, 30, 30_000
 # A longer rate is compiled once, not once for each of the four stages.
 _LONGEST_REPEATED_RATE = 1_000
+# Up to these amounts of work, scalar code and then half-width vectors are the fastest.
+_MOST_SCALAR_WORK, _MOST_NARROW_WORK = 16, 1000
+_COSTS = dict.fromkeys(("add", "sub", "mul", "fabs", "select", *CONDITIONS), 1)
+_COSTS |= {"neg": 0, "div": 8, "sqrt": 8}
+
+Rows = dict[str, list[int]]
 
 
 @dataclass(frozen=True)
@@ -37,24 +46,63 @@ class Task:
         return [*self.unknowns, *self.noises]
 
 
-def emit(module: Module, name: str, task: Task) -> int:
-    """Add the function `name` to `module`. Returns how many doubles of scratch it needs."""
+def emit(task: Task, width: int) -> Module:
+    """The code, for a CPU whose vectors hold `width` doubles."""
     try:
         graph = Graph(_unrolled_limit(task))
         results = _unrolled(graph, task)
-        graph.limit = float("inf")
+        graph.limit = math.inf
     except GraphTooLarge:
-        graph, results = Graph(), None
-    workspace = Workspace(module, graph)
-    code = module.function(name, STAGE_ARGUMENTS)
+        return _in_lanes(Module(width), Graph(), task, None)
+    rows = _rows(graph, task, results)
+    work = _work(graph, rows)
+    if work <= _MOST_SCALAR_WORK:
+        return _stage_by_stage(graph, task, rows)
+    return _in_lanes(
+        Module(min(width, 4) if work <= _MOST_NARROW_WORK else width), graph, task, rows
+    )
+
+
+def _work(graph: Graph, rows: Rows) -> int:
+    """Roughly how many instructions the arithmetic takes."""
+    nodes = (graph.nodes[node] for node in graph.needed(_chained(list(rows.values()))))
+    return sum(_COSTS.get(operation, 20) for operation, arguments, _ in nodes if arguments)
+
+
+def _in_lanes(module: Module, graph: Graph, task: Task, rows: Rows | None) -> Module:
+    workspace, code = Workspace(module, graph), module.stage_function()
     with code.loop("%count", module.width) as first:
         batch = Batch(workspace, code, first)
-        _read_arguments(batch, graph, task)
-        rows = _rows(graph, task, _looped(workspace, code, task) if results is None else results)
+        for array, stride, nodes in _arguments(graph, task):
+            batch.read(array, stride, nodes)
+        rows = rows or _rows(graph, task, _looped(workspace, code, task))
         workspace.compute(code, [node for row in rows.values() for node in batch.stored(row)])
         for array, row in rows.items():
             batch.write(array, row)
-    return workspace.slots * module.width
+    return module
+
+
+def _stage_by_stage(graph: Graph, task: Task, rows: Rows) -> Module:
+    """Scalar code, for so little arithmetic that moving it into lanes would not pay."""
+    module = Module(1)
+    workspace, code = Workspace(module, graph), module.stage_function()
+    with code.loop("%count") as k:
+        pointers, stores = {}, []
+        for array, stride, nodes in _arguments(graph, task):
+            pointers[array] = code.offset(array, code.times(k, stride))
+            workspace.homes |= {n: (array, i) for i, n in enumerate(nodes) if n is not None}
+        for array, row in rows.items():
+            pointers[array] = code.offset(array, code.times(k, f"{array}_stride"))
+            constants = np.array([graph.constants.get(node, 0.0) for node in row])
+            written = {ZERO}
+            if np.count_nonzero(constants) > len(row) / 16:
+                code.copy(pointers[array], module.table(constants), len(row))
+                written = set(graph.constants)
+            elif ZERO in row:
+                code.clear(pointers[array], len(row))
+            stores += [(node, (array, i)) for i, node in enumerate(row) if node not in written]
+        workspace.compute(code, stores=stores, pointers=pointers)
+    return module
 
 
 def _unrolled_limit(task: Task) -> int:
@@ -62,7 +110,8 @@ def _unrolled_limit(task: Task) -> int:
     return max(min(_UNROLLED_BASE + _UNROLLED_FACTOR * size, _UNROLLED_MOST), 3 * size)
 
 
-def _read_arguments(batch: Batch, graph: Graph, task: Task) -> None:
+def _arguments(graph: Graph, task: Task) -> Iterator[tuple[str, int | str, list[int | None]]]:
+    """Each argument array, its stride, and the leaf to take from each column, if any."""
     used = set(task.expression.leaves())
     if task.dynamics:
         used.update(leaf for leaf in task.unknowns if task.substeps or leaf[0] == "p")
@@ -73,11 +122,11 @@ def _read_arguments(batch: Batch, graph: Graph, task: Task) -> None:
         ("%w", "%w_stride", task.noises),
         ("%known", "%known_stride", task.known),
     ):
-        batch.read(array, stride, [graph.leaf(*leaf) if leaf in used else None for leaf in leaves])
+        yield array, stride, [graph.leaf(*leaf) if leaf in used else None for leaf in leaves]
         used.difference_update(leaves)
 
 
-def _rows(graph: Graph, task: Task, results: list[Dual]) -> dict[str, list[int]]:
+def _rows(graph: Graph, task: Task, results: list[Dual]) -> Rows:
     """A stage's row of each result array. Directions are numbered as `task.variables`."""
     n = len(task.unknowns)
     padding = [ZERO] * (padded(n) - n)
@@ -109,7 +158,8 @@ def _jacobian_is_sparse(task: Task) -> bool:
     reached = task.expression.reach(task.variables)
     entries = sum(reached[output].bit_count() for output in task.expression.outputs)
     work = sum(mask.bit_count() for mask in reached)
-    return entries <= len(reached) and work <= 8 * len(reached)
+    size = sum(operation != "constant" for operation, _, _ in task.expression.nodes)
+    return entries <= size and work <= 8 * size
 
 
 def _unrolled(graph: Graph, task: Task) -> list[Dual]:
@@ -203,7 +253,7 @@ def _looped(workspace: Workspace, code: Function, task: Task) -> list[Dual]:
 
 def _shared(graph: Graph, slopes: list[int], directional: set[int]) -> list[int]:
     """The values that `slopes` use and that are the same in every direction."""
-    shared = []
+    shared: list[int] = []
     for node in graph.needed(slopes):
         arguments = graph.nodes[node][1]
         if any(argument in directional for argument in arguments):

@@ -2,14 +2,14 @@
 
 import ctypes
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from .._native.layout import aligned_zeros, padded
+from .._native.layout import aligned_zeros
 from .._native.llvm import Library, compile_ir, host_cpu
 from . import callbacks, codegen, linear
 from .graph import Dependence
-from .ir import Module
+from .ir import ENTRY, Module
 from .stage import Callback, Compiled, Eliminated, Implicit, Linear, StageFunction, Traced
 
 
@@ -81,8 +81,7 @@ def _wrapped(function: Implicit | Eliminated, estimated: tuple[str, ...]) -> Com
 def _code(function: StageFunction, estimated: tuple[str, ...], width: int) -> _Code:
     if isinstance(function, Linear):
         dependence = Dependence.AFFINE if function.continuous else Dependence.FIXED_SLOPE
-        emit = functools.partial(linear.emit, function=function)
-        return _load(emit, min(width, padded(function.size)), dependence)
+        return _load(linear.emit(function, width), dependence)
     assert isinstance(function, Traced)
     signature = function.signature
     unknowns, others = signature.unknowns(estimated), signature.leaves("w", "z")
@@ -97,17 +96,15 @@ def _code(function: StageFunction, estimated: tuple[str, ...], width: int) -> _C
     dependence = function.expression.dependence(set(task.variables))
     if function.substeps:  # the Jacobian depends on dt
         dependence = max(dependence, Dependence.AFFINE)
-    return _load(functools.partial(codegen.emit, task=task), width, dependence)
+    return _load(codegen.emit(task, width), dependence)
 
 
 @functools.cache
 def _callback_entry() -> _Code:
-    return _load(callbacks.emit_entry, 2, Dependence.NONLINEAR)
+    return _load(callbacks.emit_entry(), Dependence.NONLINEAR)
 
 
-def _load(emit: Callable[[Module, str], int], width: int, dependence: Dependence) -> _Code:
-    module = Module(width)
-    scratch = emit(module, "stage")
+def _load(module: Module, dependence: Dependence) -> _Code:
     # The graph is already simplified, so LLVM's optimiser would only cost time.
     library = Library(compile_ir(module.text(), passes=0))
-    return _Code(library, library.address("stage"), scratch, dependence)
+    return _Code(library, library.address(ENTRY), module.scratch, dependence)

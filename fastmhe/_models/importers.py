@@ -99,7 +99,7 @@ def read_control(sys: Any, dt: Any, trace: bool) -> Imported:
     scalars = {
         name: value
         for name, value in sys.params.items()
-        if isinstance(value, numbers.Real) and not isinstance(value, bool) and np.isfinite(value)
+        if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     }
     fixed = dict(sys.params)
 
@@ -209,13 +209,14 @@ def _translated(function: Any, name: str, kinds: Sequence[str]) -> Callable:
     return replay
 
 
+_SAME_NAME = (
+    *("add", "sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
+    *("floor", "ceil", "fabs", "sign", "fmod", "fmin", "fmax", "copysign", "hypot"),
+)
+_INVERSES = ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
 _CASADI_OPERATIONS: dict[str, Callable] = {
-    **{
-        name: getattr(np, name)
-        for name in "add sqrt exp expm1 log log1p sin cos tan sinh cosh tanh floor ceil fabs sign "
-        "fmod fmin fmax copysign hypot".split()
-    },
-    **{f"a{n}": getattr(np, f"arc{n}") for n in "sin cos tan tan2 sinh cosh tanh".split()},
+    **{name: getattr(np, name) for name in _SAME_NAME},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in _INVERSES},
     "assign": np.positive,
     "sub": np.subtract,
     "mul": np.multiply,

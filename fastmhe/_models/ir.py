@@ -1,17 +1,18 @@
 """LLVM IR as text: functions, loops and arithmetic on SIMD vectors of doubles."""
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 Operand = str | float
 
+ENTRY = "stage"
 STAGE_ARGUMENTS = (
-    "ptr %context, i64 %count, ptr %z, ptr %w, i64 %w_stride, ptr %known, i64 %known_stride, "
-    "ptr %value, i64 %value_stride, ptr %jacobian, i64 %jacobian_stride, "
-    "ptr %noise_jacobian, i64 %noise_jacobian_stride"
+    "ptr noalias %context, i64 %count, ptr %z, ptr %w, i64 %w_stride, "
+    "ptr %known, i64 %known_stride, ptr %value, i64 %value_stride, "
+    "ptr %jacobian, i64 %jacobian_stride, ptr %noise_jacobian, i64 %noise_jacobian_stride"
 )
 
 
@@ -25,12 +26,17 @@ class Module:
     def __init__(self, width: int) -> None:
         self.width = width
         self.real, self.mask, self.integer = (f"<{width} x {t}>" for t in ("double", "i1", "i64"))
+        self.scratch = 0  # how many doubles the context points to
+        self.series_count = 0
         self.functions: dict[str, Function] = {}
-        self._globals: dict[str, str] = {}
+        self._globals = {"likely": '!0 = !{!"branch_weights", i32 1000000, i32 1}'}
 
     def function(self, name: str, arguments: str, result: str = "void") -> "Function":
         self.functions[name] = Function(self, f"{result} @{name}({arguments})")
         return self.functions[name]
+
+    def stage_function(self) -> "Function":
+        return self.function(ENTRY, STAGE_ARGUMENTS)
 
     def declare(self, name: str, result: str, arguments: Sequence[str]) -> None:
         self._globals[name] = f"declare {result} @{name}({', '.join(arguments)}) nounwind"
@@ -56,7 +62,9 @@ class Function:
 
     def text(self) -> str:
         end = ["ret void"] if self._head.startswith("void") else []
-        attributes = f'nounwind "min-legal-vector-width"="{64 * self.module.width}"'
+        # Without alignstack, spilled vectors straddle cache lines.
+        size = max(16, 8 * self.module.width)
+        attributes = f'nounwind alignstack({size}) "min-legal-vector-width"="{8 * size}"'
         return "\n".join([f"define {self._head} {attributes} {{\nentry:", *self._lines, *end, "}"])
 
     def do(self, instruction: str) -> None:
@@ -98,6 +106,21 @@ class Function:
             self.do(f"br label %{name}.end")
         self._enter(f"{name}.end")
 
+    def unless(
+        self, usual: str, values: Sequence[str], replace: Callable[[], Sequence[str]]
+    ) -> list[str]:
+        """`values`, or in the rare case that `usual` is false, the vectors from `replace`."""
+        name, before = f"rare{len(self._lines)}", self._block
+        self.do(f"br i1 {usual}, label %{name}.end, label %{name}, !prof !0")
+        self._enter(name)
+        others, after = replace(), self._block
+        self.do(f"br label %{name}.end")
+        self._enter(f"{name}.end")
+        return [
+            self.let(f"phi {self.module.real} [{value}, %{before}], [{other}, %{after}]")
+            for value, other in zip(values, others, strict=True)
+        ]
+
     def call(self, name: str, result: str, *arguments: tuple[str, int | str]) -> str:
         """Call a function from outside the module, with (type, value) arguments."""
         self.module.declare(name, result, [kind for kind, _ in arguments])
@@ -122,6 +145,10 @@ class Function:
     def copy(self, target: str, source: str, doubles: int) -> None:
         pointers = ("ptr", target), ("ptr", source)
         self.call("llvm.memcpy.p0.p0.i64", "void", *pointers, ("i64", 8 * doubles), ("i1", 0))
+
+    def clear(self, target: str, doubles: int) -> None:
+        size = ("i64", 8 * doubles)
+        self.call("llvm.memset.p0.i64", "void", ("ptr", target), ("i8", 0), size, ("i1", 0))
 
     @staticmethod
     def vector(value: Operand) -> str:

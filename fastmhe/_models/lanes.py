@@ -113,7 +113,7 @@ class Batch:
                 self._write_block(
                     rows, offset, [code.load(code.offset(SCRATCH, p)) for p in places]
                 )
-        values = Values(workspace, code)
+        values = Values(workspace, code, {})
         for start, block in varying.items():
             self._write_block(rows, start, [values.real(node) for node in block])
 

@@ -4,19 +4,20 @@ import numpy as np
 
 from .._checks import Array
 from .._native.layout import padded
-from .ir import STAGE_ARGUMENTS, Function, Module, literal
+from .ir import Function, Module, literal
 from .stage import Linear
 
 # The Taylor series reaches rounding error in this many terms once ‖A h‖ is below 2^-3.
 _TERMS, _EXTRA_HALVINGS = 10, 3
 
 
-def emit(module: Module, name: str, function: Linear) -> int:
-    """Add the function `name` to `module`. Returns how many doubles of scratch it needs."""
+def emit(function: Linear, width: int) -> Module:
+    """The code, for a CPU whose vectors hold `width` doubles."""
     nx, nu, size = function.signature.nx, function.signature.nu, function.size
     ld, height = padded(nx), padded(size)
+    module = Module(min(width, height))
     _define_product(module, height)
-    code = module.function(name, STAGE_ARGUMENTS)
+    code = module.stage_function()
     columns = module.table(_padded_rows(function.matrix.T, height))
     total, last_dt = "%context", code.offset("%context", height)
     block = (nx + nu) * height
@@ -35,9 +36,7 @@ def emit(module: Module, name: str, function: Linear) -> int:
                 _exponentiate(code, function, columns, dt, discrete, spare)
                 code.store(dt, last_dt, "double")
             columns = discrete
-        code.call(
-            "llvm.memset.p0.i64", "void", ("ptr", total), ("i8", 0), ("i64", 8 * height), ("i1", 0)
-        )
+        code.clear(total, height)
         _add_product(code, total, columns, code.offset("%z", code.times(k, ld)), nx)
         if nu:
             _add_product(code, total, code.offset(columns, nx * height), known, nu)
@@ -45,7 +44,8 @@ def emit(module: Module, name: str, function: Linear) -> int:
         if not function.dynamics:
             columns = module.table(_padded_rows(function.matrix[:, :nx], ld))
         code.copy(jacobian, columns, size * ld)
-    return 2 * height + 2 * block * function.continuous
+    module.scratch = 2 * height + 2 * block * function.continuous
+    return module
 
 
 def _padded_rows(matrix: Array, length: int) -> Array:

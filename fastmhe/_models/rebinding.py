@@ -9,7 +9,7 @@ import contextlib
 import functools
 import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,10 @@ import numpy as np
 from .symbols import FUNCTION_RULES, SymbolArray, has_symbols, numeric, objects, traced
 
 _LIBRARIES = ("numpy", "scipy")
-_LARGEST_COPIED_ARRAY = 250_000
+_LARGEST_COPIED_ARRAY, _LARGEST_COPIED_CONTAINER = 250_000, 1000
 _PLAIN_METHODS = {"__init__", "__post_init__", "__call__", "__repr__", "__eq__", "__hash__"}
 _PLAIN_METHODS |= {"__setattr__", "__delattr__", "__replace__", "__getstate__", "__setstate__"}
+_WITHOUT_GARBAGE: dict[Callable, Callable] = {np.empty: np.zeros, np.empty_like: np.zeros_like}
 # These take a list of arrays, which must not be merged into one.
 _JOINERS = (np.concatenate, np.hstack, np.vstack, np.column_stack, np.block, np.linalg.multi_dot)
 
@@ -66,6 +67,11 @@ class Rebinder:
         if type(value) is np.ndarray:
             small = value.dtype.kind == "f" and value.size <= _LARGEST_COPIED_ARRAY
             return traced(value) if small else value
+        if type(value) in (dict, list, tuple) and len(value) <= _LARGEST_COPIED_CONTAINER:
+            self._seen[id(value)] = (value, value)  # in case it holds itself
+            if type(value) is dict:
+                return {key: self(item) for key, item in value.items()}
+            return type(value)(map(self, value))
         if isinstance(value, functools.partial):
             options = {name: self(item) for name, item in value.keywords.items()}
             return functools.partial(self(value.func), *map(self, value.args), **options)
@@ -90,8 +96,9 @@ class Rebinder:
             return self(builtins.__import__(*arguments, **options))
 
         def parent(*arguments: Any) -> Any:
-            local = sys._getframe(1).f_locals
-            arguments = arguments or (local["__class__"], local[function.__code__.co_varnames[0]])
+            frame = sys._getframe(1)
+            implied = ("__class__", *frame.f_code.co_varnames[:1])
+            arguments = arguments or tuple(frame.f_locals[name] for name in implied)
             return _Object(super(*arguments), self)
 
         replaced = {"__import__": importer, "super": parent}
@@ -143,20 +150,11 @@ class _Library:
         return traced(self._target[key])
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        function = {np.empty: np.zeros, np.empty_like: np.zeros_like}.get(
-            self._target, self._target
-        )
+        function = _WITHOUT_GARBAGE.get(self._target, self._target)
         if not has_symbols([arguments, *options.values()]):
-            if "out" in options or function in (np.fill_diagonal, np.copyto, np.put):
-                return function(*arguments, **options)
-            options = {name: numeric(item) for name, item in options.items()}
-            copies = numeric(arguments)
-            result = function(*copies, **options)
-            first = copies[0] if copies else None
-            if isinstance(first, np.ndarray) and isinstance(result, np.ndarray):
-                if np.may_share_memory(first, result):  # a view must be one of the original
-                    result = function(*arguments, **options)
-            return traced(result)
+            return _on_numbers(function, arguments, options)
+        if _package(function) == "scipy" and function.__name__ in ("solve", "inv", "det", "norm"):
+            function = getattr(np.linalg, function.__name__)
         if function in FUNCTION_RULES:
             return traced(FUNCTION_RULES[function](*arguments, **options))
         if function is np.full:
@@ -167,6 +165,18 @@ class _Library:
         if function not in _JOINERS:
             arguments = tuple(map(_as_symbol_array, arguments))
         return traced(function(*arguments, **options))
+
+
+def _on_numbers(function: Callable, arguments: tuple, options: dict[str, Any]) -> Any:
+    if "out" in options or function in (np.fill_diagonal, np.copyto, np.put):
+        return function(*arguments, **options)
+    options = {name: numeric(item) for name, item in options.items()}
+    copies = numeric(arguments)
+    result = function(*copies, **options)
+    pair = (copies[0] if copies else None, result)
+    if all(isinstance(item, np.ndarray) for item in pair) and np.may_share_memory(*pair):
+        result = function(*arguments, **options)  # a view must be one of the original
+    return traced(result)
 
 
 def _as_symbol_array(value: Any) -> Any:

@@ -39,7 +39,8 @@ def simulate(
     def caller(compiled: Compiled, value: Array) -> Any:
         function = PROTOTYPE(compiled.address)
         rows = [item for a in (w, known, value, *jacobians) for item in (a.ctypes.data, 0)]
-        arguments = (compiled.context, 1, point.ctypes.data, *rows)
+        numbers = (compiled.context, 1, point.ctypes.data, *rows)
+        arguments = [kind(n) for kind, n in zip(function.argtypes, numbers, strict=True)]
 
         def call() -> Array:
             function(*arguments)

@@ -128,6 +128,8 @@ def apply_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> A
         raise Untraceable(f"{ufunc.__name__} with where= is not supported: use np.where")
     elif ufunc is np.matmul:
         result = traced(np.matmul(*map(objects, inputs)))
+    elif ufunc.__name__ == "vecdot":
+        result = _reduce(np.add, each(np.multiply, *inputs), options.get("axis", -1))
     elif method == "__call__" and ufunc.signature is None and ufunc.nout == 1:
         result = each(rule, *inputs)
     elif method == "reduce":

@@ -7,9 +7,11 @@ place. Lanes outside their range, and all other functions, go to the C library.
 import math
 from collections.abc import Callable, Sequence
 
-from .ir import Function, Module, Operand
+from .ir import Function, Operand
 
 _INTRINSICS = frozenset({"sqrt", "fabs", "floor", "ceil", "trunc", "rint", "copysign"})
+# A call spills every vector register, but each inlined series takes time to compile.
+_MOST_INLINED = 16
 # Adding this rounds a double to a whole number, and leaves that number in the low bits.
 _ROUNDER = 1.5 * 2.0**52
 # Sums whose leading terms have short mantissas, so that their whole multiples are exact.
@@ -19,32 +21,25 @@ _HALF_PI = tuple(
 _LOG_2 = tuple(map(float.fromhex, ("0x1.62e42feep-1", "0x1.a39ef35793c76p-33")))
 
 
-def evaluate(code: Function, name: str, operands: Sequence[Operand]) -> str:
-    """NumPy's function `name` on every lane."""
-    if name in _INTRINSICS:
-        return code.intrinsic(name, *operands)
-    if name not in _SERIES:
-        return _from_library(code, name, operands)
-    if f"vector.{name}" not in code.module.functions:
-        _define(code.module, name)
-    return _call(code, f"vector.{name}", code.module.real, operands)
-
-
-def sine_and_cosine(code: Function, angle: Operand) -> tuple[str, str]:
+def evaluate(code: Function, name: str, operands: Sequence[Operand]) -> list[str]:
+    """NumPy's function `name` on every lane. "sincos" gives two results."""
     module = code.module
-    pair = f"{{{module.real}, {module.real}}}"
-    if "vector.sincos" not in module.functions:
-        body = module.function("vector.sincos", f"{module.real} %a0", pair)
-
-        def finish(results: Sequence[str]) -> None:
-            first = body.let(f"insertvalue {pair} poison, {module.real} {results[0]}, 0")
-            both = body.let(f"insertvalue {pair} {first}, {module.real} {results[1]}, 1")
-            body.do(f"ret {pair} {both}")
-
-        *results, inside = _sincos(body, "%a0")
-        _finish(body, ("sin", "cos"), results, inside, finish)
-    both = _call(code, "vector.sincos", pair, [angle])
-    return code.let(f"extractvalue {pair} {both}, 0"), code.let(f"extractvalue {pair} {both}, 1")
+    if name in _INTRINSICS:
+        return [code.intrinsic(name, *operands)]
+    if name not in _SERIES:
+        return [_from_library(code, name, operands)]
+    module.series_count += 1
+    if module.series_count <= _MOST_INLINED:
+        return _inline(code, name, code.vector(operands[0]))
+    count = 2 if name == "sincos" else 1
+    results = f"[{count} x {module.real}]"
+    if f"vector.{name}" not in module.functions:
+        body, packed = module.function(f"vector.{name}", f"{module.real} %a0", results), "poison"
+        for i, result in enumerate(_inline(body, name, "%a0")):
+            packed = body.let(f"insertvalue {results} {packed}, {module.real} {result}, {i}")
+        body.do(f"ret {results} {packed}")
+    packed = _call(code, f"vector.{name}", results, operands)
+    return [code.let(f"extractvalue {results} {packed}, {i}") for i in range(count)]
 
 
 def _call(code: Function, name: str, result: str, operands: Sequence[Operand]) -> str:
@@ -52,23 +47,17 @@ def _call(code: Function, name: str, result: str, operands: Sequence[Operand]) -
     return code.let(f"call {result} @{name}({arguments})")
 
 
-def _define(module: Module, name: str) -> None:
-    code = module.function(f"vector.{name}", f"{module.real} %a0", module.real)
-    result, inside = _SERIES[name](code, "%a0")
-    _finish(code, [name], [result], inside, lambda r: code.do(f"ret {module.real} {r[0]}"))
+def _inline(code: Function, name: str, x: str) -> list[str]:
+    *results, inside = _SERIES[name](code, x)
 
+    def mended() -> list[str]:
+        names = ("sin", "cos") if name == "sincos" else (name,)
+        exact = [_from_library(code, function, [x]) for function in names]
+        return [code.select(inside, *pair) for pair in zip(results, exact, strict=True)]
 
-def _finish(
-    code: Function, names: Sequence[str], results: Sequence[str], inside: str, finish: Callable
-) -> None:
-    """Return `results`, with the C library's in the lanes that are not `inside` the range."""
     module = code.module
-    with code.when(
-        code.call(f"llvm.vector.reduce.and.v{module.width}i1", "i1", (module.mask, inside))
-    ):
-        finish(results)
-    exact = [_from_library(code, name, ["%a0"]) for name in names]
-    finish([code.select(inside, *pair) for pair in zip(results, exact, strict=True)])
+    everywhere = code.call(f"llvm.vector.reduce.and.v{module.width}i1", "i1", (module.mask, inside))
+    return code.unless(everywhere, results, mended)
 
 
 def _from_library(code: Function, name: str, operands: Sequence[Operand]) -> str:
@@ -201,4 +190,10 @@ def _log(code: Function, x: str) -> tuple[str, str]:
     return result, code.let(f"and {code.module.mask} {ends[0]}, {ends[1]}")
 
 
-_SERIES = {"tan": _tan, "exp": _exp, "tanh": _tanh, "log": _log}
+_SERIES: dict[str, Callable] = {
+    "sincos": _sincos,
+    "tan": _tan,
+    "exp": _exp,
+    "tanh": _tanh,
+    "log": _log,
+}

@@ -84,6 +84,7 @@ class Plant(Base):
 
 helpers = types.ModuleType("helpers")
 helpers.assigned = assigned
+PIECES = {"all": [assigned]}
 
 
 def mass(x):
@@ -101,6 +102,10 @@ CASES = {
     "bound method": Plant().__call__,
     "partial": functools.partial(lambda g, x, u, p: g(x, u, p), assigned),
     "other module": lambda x, u, p: helpers.assigned(x, u, p),
+    "table of functions": lambda x, u, p: PIECES["all"][0](x, u, p),
+    "piecewise": lambda x, u, p: np.piecewise(x, [x < 0, x < -1], [np.sin, 2, lambda t: t * t]),
+    "statistics": lambda x, u, p: [np.median(x), np.count_nonzero(x > 0), *np.linspace(*x[:2], 3)],
+    "scipy algebra": lambda x, u, p: scipy.linalg.solve(A, x) * scipy.linalg.norm(x),
     "scalar": lambda x, u, p: x[0] * u[1],
     "column": lambda x, u, p: A @ x.reshape(-1, 1) + u[0] * x[:, None],
     "unpacking": lambda x, u, p: (lambda a, b, c: (b, a * c, 1, *p.values()))(*x),
@@ -143,13 +148,12 @@ CASES = {
     "special": lambda x, u, p: scipy.special.expit(x) + scipy.special.erf(x) + np.logaddexp(x, 0),
     "constants from math": lambda x, u, p: x * math.sin(1.0) * math.pi,
 }
-UNARY = """sin cos tan arctan sinh cosh tanh arcsinh exp exp2 expm1 cbrt square reciprocal sign
-    floor ceil trunc rint fabs negative deg2rad rad2deg""".split()
-CASES |= {name: lambda x, u, p, f=getattr(np, name): f(x) for name in UNARY}
-CASES |= {
-    name: lambda x, u, p, f=getattr(np, name): f(0.5 + x / 4)
-    for name in ("arcsin", "arccos", "arctanh", "sqrt", "log", "log2", "log10", "log1p")
-}
+UNARY = [np.sin, np.cos, np.tan, np.arctan, np.sinh, np.cosh, np.tanh, np.arcsinh, np.exp, np.exp2]
+UNARY += [np.expm1, np.cbrt, np.square, np.reciprocal, np.sign, np.floor, np.ceil, np.trunc]
+UNARY += [np.rint, np.fabs, np.negative, np.deg2rad, np.rad2deg]
+ON_FRACTIONS = [np.arcsin, np.arccos, np.arctanh, np.sqrt, np.log, np.log2, np.log10, np.log1p]
+CASES |= {f.__name__: lambda x, u, p, f=f: f(x) for f in UNARY}
+CASES |= {f.__name__: lambda x, u, p, f=f: f(0.5 + x / 4) for f in ON_FRACTIONS}
 CASES["arccosh"] = lambda x, u, p: np.arccosh(3 + x)
 
 
