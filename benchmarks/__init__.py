@@ -1,0 +1,1 @@
+"""fastmhe beside other solvers. See README.md in this folder."""

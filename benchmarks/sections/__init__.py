@@ -1,0 +1,13 @@
+"""One file per section, each with `run(options: Options) -> Result`. List a new one here."""
+
+SECTIONS = (
+    "suite",
+    "rti",
+    "horizon",
+    "states",
+    "arrival",
+    "kalman",
+    "smooth",
+    "threads",
+    "startup",
+)

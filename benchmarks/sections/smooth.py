@@ -1,0 +1,45 @@
+"""`smooth()` on long logs of a nonlinear model with four states, each in a new process.
+
+The model is the chain of two masses with its bounds on the noise, and the same without them.
+"""
+
+from time import perf_counter
+
+import numpy as np
+
+from benchmarks.cases import estimator, problem_named
+from benchmarks.memory import in_new_process, peak_bytes
+from benchmarks.options import Options, progress
+from benchmarks.report import Result, table
+
+PROBLEM = "chain4"
+VARIANTS = {"no bounds": {"w_bounds": None}, "bounded noise": {}}
+LENGTHS = (10_000, 100_000, 1_000_000)
+
+
+def measure(Y: np.ndarray, U: np.ndarray, settings: dict) -> dict:
+    mhe = estimator(PROBLEM, **settings)
+    mhe.smooth(Y[:100], U[:100])
+    start = perf_counter()
+    history = mhe.smooth(Y, U)
+    return {
+        "seconds": perf_counter() - start,
+        "peak_bytes": peak_bytes(),
+        "iterations": int(np.max(history.iterations)),
+        "ok": bool(np.all(history.ok)),
+    }
+
+
+def run(options: Options) -> Result:
+    lengths = LENGTHS[:1] if options.quick else LENGTHS
+    progress(f"simulating {lengths[-1]:,} samples")
+    _, Y, U = problem_named(PROBLEM).simulate(options.seed, lengths[-1])
+    data, rows = {variant: {} for variant in VARIANTS}, []
+    for variant, settings in VARIANTS.items():
+        for count in lengths:
+            found = data[variant][count] = in_new_process(measure, Y[:count], U[:count], settings)
+            times = found["seconds"], 1e6 * found["seconds"] / count
+            outcome = found["iterations"], "yes" if found["ok"] else "NO"
+            rows.append([variant, f"{count:,}", *times, *outcome, found["peak_bytes"] / 1e6])
+    header = ["", "samples", "s", "µs per sample", "iterations", "converged", "process peak MB"]
+    return Result("Smoothing a long log", [table(header, rows)], data)

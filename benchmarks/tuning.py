@@ -1,0 +1,161 @@
+"""Each other solver's best settings, and a tolerance that matches fastmhe's.
+
+Tolerances cannot be copied across. fastmhe stops when a step is below 1e-5 standard deviations,
+and the others when residuals in the problem's own units are small. So they are matched by what
+they achieve. A solver's allowance is 1e-5 standard deviations, or fastmhe's own worst error if
+that is larger, rounded up to half a decade. It gets the loosest tolerance, in half decades, that
+keeps every timed sample within the allowance. It is forgiven as many samples as it misses at any
+tolerance, so that a few which it cannot solve do not force slow settings on it.
+
+Its other options are searched one at a time, each with its own such tolerance, and the lowest
+median time wins. Both searches use the very log that is then timed (the options only its start,
+if the solver is slow): hindsight that fastmhe, which runs on its defaults, does not get. The
+outcome is kept under build/ until `--retune`.
+"""
+
+import json
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.cases import SETTLING, Case
+from benchmarks.native import BUILD, processor
+from benchmarks.solvers.peer import Peer
+from benchmarks.timing import interleave
+
+STORE = BUILD / "benchmarks" / "tuning.json"
+FASTMHE_TOLERANCE = 1e-5
+# Rung r stands for the tolerance 10 ** (-r / 2).
+LOOSEST, USUAL, TIGHTEST = -2, 10, 22
+MOST_TIGHTENING = 6
+# Ratios to the best time so far: after one sample, after one pass, and after several.
+HOPELESS, CLEARLY_SLOWER, NOTICEABLY_FASTER = 3.0, 1.3, 0.98
+SECONDS_PER_TRIAL, FEWEST_SLIDES = 0.1, 12
+
+
+class Trial(NamedTuple):
+    misses: int
+    rung: int
+    options: dict
+    solver: Peer
+
+
+def tolerance(rung: int) -> float:
+    return 10 ** (-rung / 2)
+
+
+def allowance_for(error: float) -> float:
+    return tolerance(math.floor(-2 * math.log10(max(FASTMHE_TOLERANCE, error)) + 1e-9))
+
+
+def defaults(peer: type[Peer], case: Case) -> dict:
+    return {option: values[0] for option, values in peer.choices(case).items()}
+
+
+def slowdown(new: Peer, old: Peer, slides: int, rounds: int) -> float:
+    """The ratio of median times, side by side. Each sample's best round counts, against noise."""
+    race = interleave({"new": partial(new.run, slides), "old": partial(old.run, slides)}, rounds)
+    times = [np.min([one.seconds for one in passes], axis=0) for passes in race.values()]
+    return float(np.median(times[0][SETTLING:]) / np.median(times[1][SETTLING:]))
+
+
+class Search:
+    def __init__(self, peer: type[Peer], case: Case, allowance: float, target: np.ndarray | None):
+        self.peer, self.case, self.allowance, self.target = peer, case, allowance, target
+        self.slides, self.forgiven = case.slides, 0
+
+    def attempt(self, options: dict, rung: int, rival: Trial | None = None) -> Trial | None:
+        """None if a glance shows that `rival` is far faster."""
+        solver = self.peer(self.case, tolerance(rung), **options)
+        glances = (slowdown(solver, rival.solver, SETTLING + 1, rounds) for rounds in (1, 2))
+        if rival and all(ratio > HOPELESS for ratio in glances):
+            return None
+        misses = self.case.errors(solver.run(self.slides).estimates, self.target) > self.allowance
+        return Trial(int(misses.sum()), rung, options, solver)
+
+    def loosen(self, trial: Trial, forgiven: int) -> Trial:
+        for rung in reversed(range(LOOSEST, trial.rung)):
+            looser = self.attempt(trial.options, rung)
+            if looser.misses > forgiven:
+                break
+            trial = looser
+        return trial
+
+    def fit_tolerance(self, options: dict, rung: int) -> Trial:
+        """The loosest tolerance with the fewest misses, looked for from `rung`."""
+        trials = [self.attempt(options, rung)]
+        while trials[-1].misses and trials[-1].rung < TIGHTEST:
+            trials.append(self.attempt(options, trials[-1].rung + 1))
+        best = min(trials, key=lambda trial: trial.misses)
+        return self.loosen(best, best.misses) if best.rung == rung else best
+
+    def qualify(self, options: dict, rival: Trial) -> Trial | None:
+        """These options at their loosest good tolerance, unless they have none or are hopeless."""
+        for rung in range(rival.rung, min(rival.rung + MOST_TIGHTENING, TIGHTEST) + 1):
+            trial = self.attempt(options, rung, rival)
+            if trial is None:
+                break
+            if trial.misses <= self.forgiven:
+                return self.loosen(trial, self.forgiven) if rung == rival.rung else trial
+        return None
+
+    def faster(self, holder: Trial, challenger: Trial | None) -> Trial:
+        for rounds, needed in ((1, CLEARLY_SLOWER), (4, NOTICEABLY_FASTER)):
+            if (
+                not challenger
+                or slowdown(challenger.solver, holder.solver, self.slides, rounds) > needed
+            ):
+                return holder
+        return challenger
+
+    def refine(self, holder: Trial) -> Trial:
+        tried = [holder.options]
+        # Options interact, so the list is gone through twice.
+        for option, values in 2 * list(self.peer.choices(self.case).items()):
+            if option != self.peer.family and option not in self.peer.ignored(holder.options):
+                for options in [{**holder.options, option: value} for value in values]:
+                    if options not in tried:
+                        tried.append(options)
+                        holder = self.faster(holder, self.qualify(options, holder))
+        return holder
+
+    def best_options(self) -> dict:
+        choices, first = self.peer.choices(self.case), defaults(self.peer, self.case)
+        pace = self.peer(self.case, tolerance(USUAL), **first).run(SETTLING + 3).median
+        self.slides = max(FEWEST_SLIDES, round(SECONDS_PER_TRIAL / pace))
+        start = self.fit_tolerance(first, USUAL)
+        self.forgiven = start.misses
+        best = self.refine(start)
+        for value in choices.get(self.peer.family, ())[1:]:
+            if other := self.qualify({**first, self.peer.family: value}, start):
+                best = self.faster(best, self.refine(other))
+        self.slides = self.case.slides
+        return {"options": best.options, "rung": best.rung, "rungs": {}}
+
+
+def best_settings(
+    peer: type[Peer], case: Case, allowance: float, target: np.ndarray | None = None
+) -> dict:
+    """Keyword arguments for `peer`, whose answers must be within `allowance` of `target`.
+
+    The target is the case's reference, unless another is given.
+    """
+    stored = json.loads(STORE.read_text()) if STORE.exists() else {}
+    key = repr((peer.name, case.name, case.horizon, case.seed, case.slides, processor()))
+    search, level = Search(peer, case, allowance, target), f"{allowance:.1e}"
+    found = stored[key] = stored.get(key) or search.best_options()
+    if level not in found["rungs"]:
+        found["rungs"][level] = search.fit_tolerance(found["options"], found["rung"]).rung
+        STORE.parent.mkdir(parents=True, exist_ok=True)
+        STORE.write_text(json.dumps(stored, indent=1))
+    return {"tol": tolerance(found["rungs"][level]), **found["options"]}
+
+
+def describe(peer: type[Peer], settings: dict) -> str:
+    return ", ".join(
+        f"{option} {value:.1g}" if isinstance(value, float) else f"{option} {value}"
+        for option, value in settings.items()
+        if option not in peer.ignored(settings)
+    )
