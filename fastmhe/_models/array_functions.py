@@ -74,6 +74,16 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return (abs(x) ** ord).sum(**along) ** (1 / ord)
 
 
+def _cross(a: Any, b: Any, axis: int = -1) -> Any:
+    a, b = (np.moveaxis(objects(vectors), axis, 0) for vectors in (a, b))
+    if len(a) != len(b) or len(a) not in (2, 3):
+        raise ValueError(f"np.cross got vectors of the lengths {len(a)} and {len(b)}.")
+    if len(a) == 2:
+        return a[0] * b[1] - a[1] * b[0]
+    terms = [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
+    return np.moveaxis(objects(terms), 0, axis)
+
+
 def _square_matrix(a: Any) -> np.ndarray:
     a = objects(a)
     if a.ndim != 2 or a.shape[0] != a.shape[1]:
@@ -194,6 +204,7 @@ def register() -> None:
             np.piecewise: _piecewise,
             np.linspace: _linspace,
             np.count_nonzero: lambda a, axis=None: np.sum(traced(objects(a)) != 0, axis),
+            np.cross: _cross,
             np.sinc: _sinc,
             np.round: _round,
             np.around: _round,

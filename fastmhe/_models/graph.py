@@ -15,7 +15,8 @@ Leaf = tuple[str, int]
 ZERO, ONE = 0, 1
 CONDITIONS = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
 _COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and", "or"})
-_FOLDERS: dict[str, Callable] = {
+# The operations that NumPy does not have under the same name.
+ON_NUMBERS: dict[str, Callable] = {
     "sub": np.subtract,
     "div": np.divide,
     "neg": np.negative,
@@ -141,7 +142,7 @@ class Graph:
 
     def _operation(self, operation: str, arguments: tuple[int, ...]) -> int:
         if arguments[0] in self.constants and arguments[-1] in self.constants:
-            fold = _FOLDERS.get(operation) or getattr(np, operation)
+            fold = ON_NUMBERS.get(operation) or getattr(np, operation)
             with np.errstate(all="ignore"):
                 return self.constant(fold(*(self.constants[a] for a in arguments)))
         return self._intern((operation, arguments, 0))

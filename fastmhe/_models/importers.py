@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _checks as checks
 from . import arguments
+from .graph import ON_NUMBERS
 from .symbols import Symbol, Untraceable, record
 
 
@@ -215,13 +216,11 @@ _SAME_NAME = (
 )
 _INVERSES = ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
 _CASADI_OPERATIONS: dict[str, Callable] = {
+    **ON_NUMBERS,
     **{name: getattr(np, name) for name in _SAME_NAME},
     **{f"a{name}": getattr(np, f"arc{name}") for name in _INVERSES},
     "assign": np.positive,
-    "sub": np.subtract,
     "mul": np.multiply,
-    "div": np.divide,
-    "neg": np.negative,
     "inv": np.reciprocal,
     "sq": np.square,
     "twice": lambda a: 2 * a,
@@ -229,12 +228,5 @@ _CASADI_OPERATIONS: dict[str, Callable] = {
     "constpow": np.power,
     "remainder": lambda a, b: a - b * np.rint(a / b),
     "erf": lambda a: record("erf", a) if isinstance(a, Symbol) else math.erf(a),
-    "lt": np.less,
-    "le": np.less_equal,
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "not": np.logical_not,
     "if_else_zero": lambda condition, a: np.where(condition, a, 0.0),
 }

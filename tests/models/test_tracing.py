@@ -122,6 +122,7 @@ CASES = {
     "axes": lambda x, u, p: mass(x).sum(axis=0) + mass(x).max(1) + np.mean(mass(x), axis=-1),
     "running": lambda x, u, p: np.concatenate([np.cumsum(x), x.cumprod(), np.diff(x, prepend=0)]),
     "cross": lambda x, u, p: np.cross(x, [1, u[0], 3]) + np.cross(A[0], x) + np.outer(x, x)[1],
+    "cross of rows": lambda x, u, p: np.cross(mass(x), x).ravel(),
     "polyval": lambda x, u, p: [np.polyval([1, -2, p["k"]], x[0]), *np.polyval(A[1], x)],
     "moves": lambda x, u, p: np.roll(x, 1) * np.flip(x) + np.diag(x) @ np.tile(x[:1], 3),
     "indexing": lambda x, u, p: x[[2, 0]] + x[np.array([True, False, True])] + np.sort(x)[1:],
