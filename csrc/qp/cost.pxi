@@ -1,4 +1,4 @@
-# The QP's objective and infeasibility at a point.
+# The QP's objective at its solution, and the merit of a trial point.
 
 cdef inline double outside(Qp* qp, Size row, double value) noexcept nogil:
     # NaN must come through, and max() would drop it.
@@ -8,7 +8,7 @@ cdef inline double outside(Qp* qp, Size row, double value) noexcept nogil:
 
 
 cdef inline double penalty(Qp* qp, Size row, double distance) noexcept nogil:
-    """Hard rows cost nothing: they count as infeasibility."""
+    """Hard rows cost nothing: the merit counts them apart."""
     cdef double softness = qp.problem.softness[row], cap = qp.problem.cap[row]
     if softness > 0 and not distance > cap * softness:
         return 0.5 * distance * distance / softness
@@ -36,35 +36,50 @@ cdef void price_solution(Qp* qp) noexcept nogil:
     qp.cost = total
 
 
-cdef inline void add_defects(
-    Qp* qp, double* eta, double* w, double* defects, Size ld
-) noexcept nogil:
-    cdef Size i, k
+cdef inline double defect_terms(Qp* qp, double* eta, double* w, Size ld) noexcept nogil:
+    cdef Size i, k, n = qp.n
     cdef double* defect = qp.scratch.first
-    combine(ld, qp.n, 1, qp.problem.prior_root, eta, qp.problem.prior_mean, defect)
-    for i in range(ld):
-        defects[i] = fabs(defect[i])
+    cdef double* weight = qp.scratch.second
+    cdef double total
+    clear(ld, weight)
+    for i in range(n):
+        if qp.factor.scale[i] > 0:
+            weight[i] = 0.5 / (qp.factor.scale[i] * qp.factor.scale[i])
+    # The prior is linear, so its defect needs no penalty.
+    combine(ld, n, 1, qp.problem.prior_root, eta, qp.problem.prior_mean, defect)
+    total = dot(ld, ld, qp.solution.costate, defect)
     for k in range(qp.stages - 1):
         assign(ld, 1, qp.problem.b + k * ld, defect)
         add_noise(qp, k, w + k * qp.nw, defect, ld)
-        for i in range(ld):
-            defects[i] += fabs(defect[i])
+        total += dot(ld, ld, qp.solution.costate + (k + 1) * ld, defect) + weighted_square(
+            ld, ld, weight, defect
+        )
+    return total
 
 
-cdef void price_origin(Qp* qp, double* eta, double* w, double* infeasibility) noexcept nogil:
-    """Sets `cost` to the objective at x = 0 with this eta and w.
+cdef inline double hard_row_terms(Qp* qp, Size k, Size i, double value) noexcept nogil:
+    cdef Size row = k * qp.rows + i
+    cdef int place = qp.solution.place[row]
+    cdef double scale, total = 0, distance = outside(qp, row, value)
+    if place != INSIDE:
+        total = qp.solution.multiplier[row] * (
+            value - (qp.problem.upper[row] if place > 0 else qp.problem.lower[row])
+        )
+    if distance != 0:
+        scale = row_scale(qp, k, i)
+        total += 0.5 * (distance / scale) * (distance / scale) if scale > 0 else 0 * distance
+    return total
 
-    `infeasibility` gets the summed defect of each state, then the summed violation of each row.
+
+cdef double merit(Qp* qp, double* eta, double* w) noexcept nogil:
+    """The augmented Lagrangian at x = 0 with this eta and w, for the last solution's multipliers.
+
+    A defect counts by its multiplier, which is what removing it would cost, plus its square in
+    standard deviations. So a step along a curved valley is not punished for leaving it slightly.
     """
     cdef Size i, j, k, row
     cdef double value, distance, total = noise_and_prior_cost(qp, eta, w)
-    cdef double* violation = infeasibility + qp.ld
-    if qp.ld == 4:
-        add_defects(qp, eta, w, infeasibility, 4)
-    else:
-        add_defects(qp, eta, w, infeasibility, qp.ld)
-    for i in range(qp.rows):
-        violation[i] = 0
+    total += defect_terms(qp, eta, w, 4) if qp.ld == 4 else defect_terms(qp, eta, w, qp.ld)
     for k in range(qp.stages):
         for i in range(rows_at(qp, k)):
             row = k * qp.rows + i
@@ -74,21 +89,9 @@ cdef void price_origin(Qp* qp, double* eta, double* w, double* infeasibility) no
             elif qp.joint > qp.n and i < qp.dense_rows and k + 1 < qp.stages:
                 for j in range(qp.nw):
                     value += qp.problem.D[(k * qp.dense_rows + i) * qp.nw + j] * w[k * qp.nw + j]
-            distance = outside(qp, row, value)
-            if distance != 0:
-                total += penalty(qp, row, distance)
-                if qp.problem.cap[row] == INFINITY and qp.problem.softness[row] == 0:
-                    violation[i] += distance
-    qp.cost = total
-
-
-cdef void largest_multipliers(Qp* qp, double* largest) noexcept nogil:
-    """The largest multiplier of each state and each row, laid out like `infeasibility`."""
-    cdef Size i, k, ld = qp.ld
-    for i in range(ld + qp.rows):
-        largest[i] = 0
-    for k in range(qp.stages):
-        for i in range(qp.n):
-            largest[i] = max(largest[i], fabs(qp.solution.costate[k * ld + i]))
-        for i in range(qp.plain_rows, rows_at(qp, k)):
-            largest[ld + i] = max(largest[ld + i], fabs(qp.solution.multiplier[k * qp.rows + i]))
+            if qp.problem.cap[row] == INFINITY and qp.problem.softness[row] == 0:
+                total += hard_row_terms(qp, k, i, value)
+            else:
+                distance = outside(qp, row, value)
+                total += penalty(qp, row, distance) if distance != 0 else 0
+    return total

@@ -20,7 +20,9 @@ from fastmhe._qp import Qp, new_qp
 
 MAX_BYTES = 32 << 30
 ROW_FIELDS = ("lower", "upper", "softness", "cap", "nominal")
-LINE_SEARCH_MEMORY = 3
+ACCELERATION_DEPTH = 4
+# Past this many stages, acceleration keeps one old step only, to save memory.
+LONG_WINDOW = 100_000
 # The dead-zone rule stops forgetting once the trace of P has grown by this factor.
 LARGEST_GROWTH = 1e8
 
@@ -264,16 +266,19 @@ class Core:
         )
 
     def _search(self) -> state.Search:
-        terms = self.layout.ld + attachments.most_rows(self)
+        ld, nw = self.layout.ld, len(self.noise.variance)
+        slots = 1 + (ACCELERATION_DEPTH if self.capacity <= LONG_WINDOW else 1)
         return state.Search(
-            **{name: self._point() for name in ("base", "goal", "old_goal", "older_goal")},
+            base=self._point(),
+            goal=self._point(),
+            mixed=self._point(),
             anchor=self._vector(),
             margin=self._vector(),
-            costs=np.zeros(LINE_SEARCH_MEMORY + 1),
-            infeasibilities=np.zeros((LINE_SEARCH_MEMORY + 1, terms)),
-            weights=np.zeros(terms),
-            old_step=self.stages(self.layout.ld),
-            older_step=self.stages(self.layout.ld),
+            old_margin=self._vector(),
+            goals=np.zeros((slots, ld + self.capacity * (ld + nw))),
+            steps=np.zeros((slots, ld + self.capacity * (nw + attachments.most_rows(self)))),
+            gram=np.zeros((slots, slots)),
+            system=np.zeros((slots, slots)),
         )
 
     def _fallback(self) -> state.Fallback:

@@ -1,58 +1,106 @@
 """Anderson acceleration.
 
-With large residuals Gauss-Newton converges only linearly, or circles the solution. Mixing the
-last three full steps so that they cancel removes its two slowest modes, without second
-derivatives.
+With large residuals Gauss-Newton converges only linearly, or circles the solution. Mixing the last
+few full steps so that they cancel removes its slowest modes without second derivatives. Steps are
+compared in the metric of the QP's Hessian. The mix of the steps from the two sides of a kink in
+the model then runs along the kink.
 """
 
-from fastmhe._methods.basics import add, copy_point, leading
-from fastmhe._methods.state import Estimator, Point
-from fastmhe._methods.steps import move_between, state_scale
+import math
+
+from fastmhe._methods.basics import add, copy_point, dot, leading
+from fastmhe._methods.state import Estimator, Search
 from fastmhe._native.jit import native
-from fastmhe._native.views import copy
+from fastmhe._native.structs import Vector
+from fastmhe._native.views import copy, part
 from fastmhe._qp import Qp
 
 LARGEST_WEIGHT = 100.0
 
 
 @native
+def whiten_step(est: Estimator, qp: Qp, step: Vector) -> int:
+    """The change of every term in the cost. Returns how many there are."""
+    point, count = est.point, est.plant.n
+    for i in range(count):
+        step[i] = qp.eta[i] - point.eta[i]
+    for k in range(est.window.stages):
+        for j in range(qp.w.shape[1] if k + 1 < est.window.stages else 0):
+            variance = qp.noise_variance[k, j]
+            if est.plant.noise_variance[j] > 0:
+                variance = min(variance, 1e3 * est.plant.noise_variance[j])
+                step[count] = (qp.w[k, j] - point.w[k, j]) / math.sqrt(variance)
+                count += 1
+        for i in range(qp.C.shape[1]):
+            if qp.nominal[k, i] < math.inf:
+                step[count] = (qp.value[k, i] - qp.offset[k, i]) / math.sqrt(qp.nominal[k, i])
+                count += 1
+    return count
+
+
+@native
 def remember_step(est: Estimator, qp: Qp) -> None:
     search, stages = est.search, est.window.stages
-    if search.known_steps:
-        copy_point(est, search.old_goal, search.older_goal)
-        copy(leading(search.old_step, stages), search.older_step)
-    copy_point(est, search.goal, search.old_goal)
-    copy(leading(qp.x, stages), search.old_step)
-    search.known_steps += 1
+    slots = search.gram.shape[0]
+    slot = search.remembered % slots
+    search.remembered += 1
+    step = part(search.steps[slot], 0, whiten_step(est, qp, search.steps[slot]))
+    for other in range(min(search.remembered, slots)):
+        search.gram[slot, other] = search.gram[other, slot] = dot(step, search.steps[other])
+    packed, z, w = search.goals[slot], leading(search.goal.z, stages), leading(qp.w, stages - 1)
+    copy(z, packed)
+    copy(w, part(packed, z.size, packed.size))
+    copy(qp.eta, part(packed, z.size + w.size, packed.size))
 
 
 @native
-def add_point(est: Estimator, weight: float, point: Point) -> None:
-    stages = est.window.stages
-    add(weight, leading(point.z, stages), leading(est.point.z, stages))
-    add(weight, leading(point.w, stages), leading(est.point.w, stages))
-    add(weight, point.eta, est.point.eta)
+def find_weights(search: Search, count: int) -> None:
+    """Least squares for the weights of the old steps, by age, left in the system's last column."""
+    gram, system, slots = search.gram, search.system, search.gram.shape[0]
+    new, last = (search.remembered - 1) % slots, slots - 1
+    for i in range(count):
+        a = (new + slots - 1 - i) % slots
+        system[i, last] = gram[new, new] - gram[new, a]
+        for j in range(count):
+            b = (new + slots - 1 - j) % slots
+            system[i, j] = system[i, last] - gram[new, b] + gram[a, b]
+    squared = gram[new, new]
+    for i in range(count):
+        a = (new + slots - 1 - i) % slots
+        # A step that adds no new direction gets no weight.
+        inverse = 1 / system[i, i] if system[i, i] > 1e-9 * gram[a, a] else 0.0
+        squared -= system[i, last] * system[i, last] * inverse
+        for j in range(count):
+            if j != i:
+                add(-system[j, i] * inverse, system[i], system[j])
+        for j in range(slots):
+            system[i, j] *= inverse
+    search.mixed_size = math.sqrt(max(squared, 0.0))
 
 
 @native
-def accelerate(est: Estimator, qp: Qp) -> bool:
-    """Moves to the mix of goals whose steps cancel best. False if there is no sound one."""
-    search = est.search
-    aa = ab = bb = ad = bd = 0.0
-    for i in range(est.plant.n if search.known_steps else 0):
-        unit = 1 / state_scale(est, qp, i)
-        for k in range(est.window.stages):
-            d = qp.x[k, i] * unit
-            a = d - search.old_step[k, i] * unit
-            b = d - search.older_step[k, i] * unit if search.known_steps > 1 else 0.0
-            aa, ab, bb, ad, bd = aa + a * a, ab + a * b, bb + b * b, ad + a * d, bd + b * d
-    old, older, determinant = ad / aa, 0.0, aa * bb - ab * ab
-    if determinant > 1e-10 * aa * bb:
-        old, older = (bb * ad - ab * bd) / determinant, (aa * bd - ab * ad) / determinant
-    if not abs(old) + abs(older) < LARGEST_WEIGHT:
+def add_goal(est: Estimator, weight: float, packed: Vector) -> None:
+    mixed, stages = est.search.mixed, est.window.stages
+    z, w = leading(mixed.z, stages), leading(mixed.w, stages - 1)
+    add(weight, part(packed, 0, z.size), z)
+    add(weight, part(packed, z.size, z.size + w.size), w)
+    add(weight, part(packed, z.size + w.size, z.size + w.size + mixed.eta.size), mixed.eta)
+
+
+@native
+def accelerate(est: Estimator) -> bool:
+    """Sets `mixed` to the mix of goals whose steps cancel best. False if there is no sound one."""
+    search, slots = est.search, est.search.gram.shape[0]
+    count, new = min(search.remembered, slots) - 1, (search.remembered - 1) % slots
+    find_weights(search, count)
+    total = size = 0.0
+    for i in range(count):
+        total += search.system[i, slots - 1]
+        size += abs(search.system[i, slots - 1])
+    if not 0 < size < LARGEST_WEIGHT:
         return False
-    move_between(est, search.goal, search.old_goal, old)
-    if older != 0:
-        add_point(est, older, search.older_goal)
-        add_point(est, -older, search.goal)
+    copy_point(est, search.goal, search.mixed)
+    add_goal(est, -total, search.goals[new])
+    for i in range(count):
+        add_goal(est, search.system[i, slots - 1], search.goals[(new + slots - 1 - i) % slots])
     return True

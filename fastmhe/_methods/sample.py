@@ -9,7 +9,7 @@ from fastmhe._methods.dispatch import attempt
 from fastmhe._methods.linearize import evaluate_dynamics, linearize
 from fastmhe._methods.recovery import checkpoint, needs_recovery, recover, restart_prior
 from fastmhe._methods.rows import clip_to_bounds
-from fastmhe._methods.sqp import SMALLEST_MARGIN
+from fastmhe._methods.margins import release_margins
 from fastmhe._methods.stand_ins import set_dynamics_stand_in
 from fastmhe._methods.state import Estimator, Report
 from fastmhe._methods.status import MEASUREMENT_REJECTED, RESTARTED, STALLED
@@ -149,9 +149,8 @@ def advance_window(est: Estimator) -> None:
     evaluate_dynamics(est, qp, last, last + 1)
     copy(qp.b[last] if all_finite(qp.b[last]) else z[last], z[last + 1])
     open_stage(est, last + 1)
-    for i in range(est.plant.n):
-        est.search.margin[i] = min(est.search.margin[i], SMALLEST_MARGIN * est.plant.typical[i])
     clip_to_bounds(est, last + 1)
+    release_margins(est)
 
 
 @native

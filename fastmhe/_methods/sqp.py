@@ -5,16 +5,8 @@ import math
 from fastmhe import _qp
 from fastmhe._methods.acceleration import accelerate, remember_step
 from fastmhe._methods.basics import active_qp, copy_point, count_factorizations
-from fastmhe._methods.blend import relinearize
-from fastmhe._methods.line_search import (
-    SHORTEST_STEP,
-    good_enough,
-    line_search,
-    move_along,
-    price_base,
-    trial_merit,
-)
-from fastmhe._methods.rows import clip_to_bounds
+from fastmhe._methods.line_search import line_search, move_towards, price_base
+from fastmhe._methods.margins import keep_off_bounds
 from fastmhe._methods.state import Estimator
 from fastmhe._methods.status import (
     CONVERGED,
@@ -32,24 +24,13 @@ from fastmhe._native.views import copy
 TRUSTED_SIZE = 30.0
 TRUSTED_RATE = 0.5
 SLOW_RATE = 0.05
+SHORTEST_STEP = 1e-10
 # An affine model's step is exact, but one this long leaves rounding error worth a second.
 EXACT_SIZE = 1e7
-SMALLEST_MARGIN, LARGEST_MARGIN = 1e-8, 1e-2
-
-
-@native
-def keep_off_bounds(est: Estimator) -> bool:
-    """Widens the margin of each state that sits on a bound, where a derivative may be infinite."""
-    rows, qp, z, widened = est.rows, est.qp, est.point.z, False
-    for row in range(rows.first_state, rows.first_noise):
-        i = qp.pick[row]
-        margin, typical = est.search.margin[i], est.plant.typical[i]
-        wider = max(100 * margin, SMALLEST_MARGIN * typical)
-        for k in range(est.window.stages):
-            room = min(z[k, i] - qp.lower[k, row], qp.upper[k, row] - z[k, i])
-            if room < wider <= 1.01 * LARGEST_MARGIN * typical:
-                est.search.margin[i], widened = wider, True
-    return widened
+# A minimum on a kink is located to this many times the tolerance, and no finer than the second.
+KINK_RADIUS, SMALLEST_KINK_RADIUS = 100.0, 1e-6
+# The most iterations that may pass without real movement.
+PATIENCE = 15
 
 
 @native
@@ -63,12 +44,10 @@ def solve_qp(est: Estimator) -> int:
         if outcome != _qp.NOT_FINITE:
             return outcome
         if keep_off_bounds(est):
-            clip_to_bounds(est, 0)
-            relinearize(est)
-        elif est.search.length > SHORTEST_STEP:
-            move_along(est, 0.5 * est.search.length)
-        else:
+            continue
+        if est.search.length < SHORTEST_STEP:
             return outcome
+        move_towards(est, est.search.goal, 0.5 * min(est.search.length, 2.0))
 
 
 @native
@@ -80,49 +59,64 @@ def has_converged(est: Estimator, size: float, rate: float) -> bool:
 
 
 @native
-def take_step(est: Estimator, guarded: bool, slow: bool, memory: int) -> bool:
-    """Moves on and linearises there. False if no step is good enough."""
+def take_step(est: Estimator, size: float, guarded: bool, slow: bool) -> None:
+    """Moves on, linearises there, and counts the steps in a row that went nowhere."""
     search, qp = est.search, active_qp(est)
     copy_point(est, est.point, search.base)
     copy_point(est, est.point, search.goal)
     add_step(est, qp, search.goal)
-    if guarded:
-        price_base(est, qp, memory)
-    accelerated = slow and accelerate(est, qp)
-    remember_step(est, qp)
-    if accelerated:
-        search.length = 2.0
-        clip_to_bounds(est, 0)
-        relinearize(est)
-        if not guarded or good_enough(est, trial_merit(est, qp), 1.0):
-            return True
-    if guarded:
-        return line_search(est, qp)
-    move_along(est, 1.0)
-    return True
+    if slow or search.remembered:
+        remember_step(est, qp)
+    accelerated = search.remembered > 1 and accelerate(est)
+    if not guarded:
+        move_towards(est, search.mixed if accelerated else search.goal, 1.0)
+        return
+    search.rounding = 0.01 * rounding_floor(est, qp)
+    price_base(est, qp)
+    radius = max(KINK_RADIUS * est.settings.tol, SMALLEST_KINK_RADIUS)
+    if search.pinned and accelerated:
+        # Steps from both sides of a kink. If they cancel, the kink is the minimum.
+        search.at_kink = search.mixed_size <= radius
+        size, search.promise = search.mixed_size, search.mixed_size**2 / 2
+        line_search(est, qp, search.mixed, min(radius / (10 * size), 1.0), False)
+    elif accelerated and line_search(est, qp, search.mixed, 0.2, False):
+        return
+    else:
+        # When it fails, the last trial has crossed whatever is in the way, and shows its far side.
+        line_search(est, qp, search.goal, min(radius / (10 * size), 0.1), True)
+    if search.length * size > radius or (search.length >= 1 and not search.pinned):
+        search.pinned = 0
+        return
+    if not search.pinned:
+        # Older steps were taken too far away to say anything about this point.
+        search.remembered = 0
+    search.pinned += 1
 
 
 @native
 def solve_window(est: Estimator, affine: bool, one_step: bool, max_iter: int) -> int:
     """Starts from a QP that is linearised at the current point. Returns a status."""
     search, settings, qp = est.search, est.settings, active_qp(est)
-    search.length, search.remembered, search.known_steps = 0.0, 0, 0
-    previous, guarded, status = math.inf, False, CONVERGED
+    search.length, search.remembered, search.pinned, search.at_kink = 0.0, 0, 0, False
+    previous, guarded, status = math.inf, False, -1
     for iteration in range(1, max_iter + 2):
         outcome = solve_qp(est)
         if outcome != _qp.SOLVED:
             return NOT_FINITE if outcome == _qp.NOT_FINITE else INFEASIBLE
         # After a stop, that last QP only serves the covariance and the arrival cost.
-        if status != CONVERGED:
+        if status >= 0:
             break
         est.iterations += 1
         size = 0.0 if one_step else step_size(est, qp)
         rate = size / previous
         if (affine and size < EXACT_SIZE) or has_converged(est, size, rate):
             take_full_step(est, qp)
-            break
+            return CONVERGED
         guarded = guarded or size > TRUSTED_SIZE or rate > TRUSTED_RATE
-        if not take_step(est, guarded and not affine, rate > SLOW_RATE, 3):
+        take_step(est, size, guarded and not affine, rate > SLOW_RATE or search.pinned > 0)
+        if search.at_kink:
+            status = CONVERGED
+        elif search.pinned > PATIENCE:
             status = STALLED
         elif iteration == max_iter:
             status = MAX_ITER

@@ -132,25 +132,25 @@ class Search(Struct):
     """The SQP loop's memory."""
 
     base: Point
-    goal: Point
+    goal: Point  # where the full step leads
+    mixed: Point  # where acceleration leads
     anchor: Vector  # the second state when the QP was last linearised
     margin: Vector  # how far each state is kept from its bounds
+    old_margin: Vector
     deadline: float
     length: float
-    # Costs and infeasibilities of recent iterates, for the line search.
+    merit: float  # at the base
+    promise: float  # the decrease that the QP predicts
+    # The last few goals, and the whitened steps to them, for acceleration.
     remembered: int
-    costs: Vector
-    infeasibilities: Matrix
-    weights: Vector
-    merit: float
-    reference: float
-    promise: float
-    # The goals and steps of recent iterates, for acceleration.
-    known_steps: int
-    old_goal: Point
-    older_goal: Point
-    old_step: Matrix
-    older_step: Matrix
+    goals: Matrix
+    steps: Matrix
+    gram: Matrix
+    system: Matrix
+    mixed_size: float
+    pinned: int
+    at_kink: bool
+    rounding: float  # the relative noise in the merit
 
 
 class Fallback(Struct):

@@ -14,8 +14,8 @@ import numba
 from fastmhe._native.jit import FUNCTIONS, signature_of
 from fastmhe._native.llvm import compile_ir, link
 
-# Contraction to FMA is the only liberty: NaN marks missing values and failures.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+# Sums may be reordered and fused, but NaN must stay: it marks missing values and failures.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 
 
 def build(entry: str) -> bytes:
