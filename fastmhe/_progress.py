@@ -3,10 +3,14 @@
 import sys
 import threading
 import time
+from contextvars import ContextVar
 from typing import Self
 
 _QUIET_SECONDS = 1.0
 _WIDTH = 30
+
+# Set around a run that is one of many. It then draws no bar, and ends once the event is set.
+stop_signal: ContextVar[threading.Event | None] = ContextVar("stop_signal", default=None)
 
 
 class Progress:
@@ -17,6 +21,10 @@ class Progress:
         return self
 
     def show(self, done: int) -> None:
+        if (stop := stop_signal.get()) is not None:
+            if stop.is_set():
+                raise KeyboardInterrupt
+            return
         elapsed = time.monotonic() - self._started
         if elapsed < _QUIET_SECONDS or threading.current_thread() is not threading.main_thread():
             return

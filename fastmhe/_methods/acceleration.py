@@ -54,8 +54,8 @@ def remember_step(est: Estimator, qp: Qp) -> None:
 
 
 @native
-def find_weights(search: Search, count: int) -> None:
-    """Least squares for the weights of the old steps, by age, left in the system's last column."""
+def find_weights(search: Search, count: int, resolution: float) -> bool:
+    """Least squares for the old steps' weights, left by age in the system's last column."""
     gram, system, slots = search.gram, search.system, search.gram.shape[0]
     new, last = (search.remembered - 1) % slots, slots - 1
     for i in range(count):
@@ -66,9 +66,8 @@ def find_weights(search: Search, count: int) -> None:
             system[i, j] = system[i, last] - gram[new, b] + gram[a, b]
     squared = gram[new, new]
     for i in range(count):
-        a = (new + slots - 1 - i) % slots
         # A step that adds no new direction gets no weight.
-        inverse = 1 / system[i, i] if system[i, i] > 1e-9 * gram[a, a] else 0.0
+        inverse = 1 / system[i, i] if system[i, i] > resolution * gram[new, new] else 0.0
         squared -= system[i, last] * system[i, last] * inverse
         for j in range(count):
             if j != i:
@@ -76,6 +75,10 @@ def find_weights(search: Search, count: int) -> None:
         for j in range(slots):
             system[i, j] *= inverse
     search.mixed_size = math.sqrt(max(squared, 0.0))
+    size = 0.0
+    for i in range(count):
+        size += abs(system[i, last])
+    return 0 < size < LARGEST_WEIGHT
 
 
 @native
@@ -92,15 +95,12 @@ def accelerate(est: Estimator) -> bool:
     """Sets `mixed` to the mix of goals whose steps cancel best. False if there is no sound one."""
     search, slots = est.search, est.search.gram.shape[0]
     count, new = min(search.remembered, slots) - 1, (search.remembered - 1) % slots
-    find_weights(search, count)
-    total = size = 0.0
-    for i in range(count):
-        total += search.system[i, slots - 1]
-        size += abs(search.system[i, slots - 1])
-    if not 0 < size < LARGEST_WEIGHT:
+    if not (find_weights(search, count, 1e-8) or find_weights(search, count, 1e-2)):
         return False
     copy_point(est, search.goal, search.mixed)
-    add_goal(est, -total, search.goals[new])
+    total = 0.0
     for i in range(count):
+        total += search.system[i, slots - 1]
         add_goal(est, search.system[i, slots - 1], search.goals[(new + slots - 1 - i) % slots])
+    add_goal(est, -total, search.goals[new])
     return True

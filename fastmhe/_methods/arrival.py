@@ -14,9 +14,6 @@ from fastmhe._qp import DIFFUSE
 @native
 def smoothing_update(est: Estimator) -> None:
     prior, qp = est.prior, active_qp(est)
-    if not est.settings.reuse:
-        qp.factored = 0
-        qp.factor(qp.handle)
     qp.second_root(qp.handle, prior.next_root)
     copy(est.search.anchor, prior.next_mean)
     if qp.held_rows == 0 and est.settings.reuse:

@@ -60,6 +60,29 @@ def keep_off_bounds(est: Estimator) -> bool:
 
 
 @native
+def step_back_from_singularities(est: Estimator) -> bool:
+    """For a solve that will not settle: widens margins where a bound makes the dynamics erratic.
+
+    A guarded root such as sqrt(max(x, 0)) is finite everywhere, but has no useful derivative near
+    zero. The state's effect on itself, which has no units, then varies widely over the window.
+    """
+    qp, widened = est.qp, False
+    for row in range(est.rows.first_state, est.rows.first_noise):
+        i = qp.pick[row]
+        typical, nearest, least, most = est.plant.typical[i], math.inf, math.inf, -math.inf
+        for k in range(est.window.stages - 1):
+            nearest = min(nearest, room(est, k, row) / typical)
+            least, most = min(least, qp.A[k, i, i]), max(most, qp.A[k, i, i])
+        wider = max(3 * nearest, 0.003)
+        if wider <= LARGEST_MARGIN and most - least > 0.1:
+            est.search.margin[i], widened = wider * typical, True
+    if widened:
+        clip_to_bounds(est, 0)
+        relinearize(est)
+    return widened
+
+
+@native
 def release_margins(est: Estimator) -> None:
     """Shrinks each margin that no state in the window is resting on."""
     for row in range(est.rows.first_state, est.rows.first_noise):

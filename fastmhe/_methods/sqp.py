@@ -6,7 +6,7 @@ from fastmhe import _qp
 from fastmhe._methods.acceleration import accelerate, remember_step
 from fastmhe._methods.basics import active_qp, copy_point, count_factorizations
 from fastmhe._methods.line_search import line_search, move_towards, price_base
-from fastmhe._methods.margins import keep_off_bounds
+from fastmhe._methods.margins import keep_off_bounds, step_back_from_singularities
 from fastmhe._methods.state import Estimator
 from fastmhe._methods.status import (
     CONVERGED,
@@ -114,6 +114,9 @@ def solve_window(est: Estimator, affine: bool, one_step: bool, max_iter: int) ->
             return CONVERGED
         guarded = guarded or size > TRUSTED_SIZE or rate > TRUSTED_RATE
         take_step(est, size, guarded and not affine, rate > SLOW_RATE or search.pinned > 0)
+        struggling = iteration % PATIENCE == 0 or search.pinned >= PATIENCE // 2
+        if struggling and not search.at_kink and step_back_from_singularities(est):
+            search.remembered = search.pinned = 0
         if search.at_kink:
             status = CONVERGED
         elif search.pinned > PATIENCE:

@@ -1,5 +1,7 @@
 """The one layout rule that the model code, the methods and the QP solver share."""
 
+import math
+
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
@@ -13,7 +15,5 @@ def padded(size: int) -> int:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
     """Zeros that start on a cache line. Pages that are never written cost no memory."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % _CACHE_LINE)
