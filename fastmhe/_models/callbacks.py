@@ -36,9 +36,12 @@ def emit_entry() -> Module:
 
 
 def values_of(result: Any, name: str) -> Array:
-    if not isinstance(result, np.ndarray) or result.ndim != 1:
-        result = flattened(result, name)
-    return checks.real_array(result, f"The result of {name}").reshape(-1)
+    if type(result) is np.ndarray and result.ndim == 1 and result.dtype == float:
+        return result.copy()
+    if type(result) in (list, tuple) and all(isinstance(item, float) for item in result):
+        return np.array(result, float)
+    result = flattened(result, name)
+    return checks.real_array(result, f"The result of {name}")
 
 
 class Evaluator:
@@ -154,9 +157,9 @@ class Evaluator:
             slopes[:, j] = self._difference(part, value, j, _STEP * max(abs(point[j]), 1))
         # A small number may be small in its units, or only passing through zero. A step in
         # proportion to it tells which, wherever it stands clear of the rounding error.
-        noise = 1e-14 * (abs(value) + abs(np.nan_to_num(slopes)) @ abs(point))
-        for j in differenced:
-            if 1e-100 < abs(point[j]) < 0.01:
+        if small := [j for j in differenced if 1e-100 < abs(point[j]) < 0.01]:
+            noise = 1e-14 * (abs(value) + abs(np.nan_to_num(slopes)) @ abs(point))
+            for j in small:
                 step = _STEP * abs(point[j])
                 fine = self._difference(part, value, j, step)
                 agrees = (abs(fine - slopes[:, j]) <= noise / step) | (fine == 0)
@@ -178,9 +181,9 @@ class Evaluator:
             step = -step if centre < 0 else step
             return 2 * change(step) - change(2 * step)
         ahead, behind = change(step), change(-step)
-        return np.where(
-            np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, (ahead + behind) / 2)
-        )
+        central = (ahead + behind) / 2
+        # fmax takes the side that is not NaN.
+        return np.where(np.isnan(central), np.fmax(ahead, behind), central)
 
     def _call(self, function: Callable, part: Part) -> Any:
         return function(*self._signature.arguments(part.kinds, self._arguments))

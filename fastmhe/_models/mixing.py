@@ -1,11 +1,13 @@
 """Weighted sums of several models' maps."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from .._checks import Array
 from . import runge_kutta
-from .derivatives import Dual
+from .derivatives import Dual, differentiate
 from .graph import ONE, ZERO, Graph, Leaf
 from .recipes import linear_expression
 from .stage import Linear, Signature, StageFunction, Traced
@@ -30,6 +32,21 @@ def mixed_function(signature: Signature, members: Sequence[Member]) -> StageFunc
         terms = _inlined(graph, function, values, dt or 1.0)
         totals = [graph.add(a, graph.mul(weight, b)) for a, b in zip(totals, terms, strict=True)]
     return Traced(signature, first.size, first.dynamics, graph.extract(totals))
+
+
+def slopes(function: StageFunction, point: Mapping[str, Any]) -> tuple[Array, Array]:
+    """A mixed function's Jacobians by x and by u, at the values of x, u and p in `point`."""
+    assert isinstance(function, Traced) and not function.substeps
+    graph, signature = Graph(), function.signature
+    bound: dict[Leaf, Dual] = {
+        (kind, i): (graph.constant(point[kind][i]), {} if kind == "p" else {(kind, i): ONE})
+        for kind, i in signature.leaves("x", "u", "p")
+    }
+    rows = [
+        [graph.constants[tangent.get(leaf, ZERO)] for leaf in signature.leaves("x", "u")]
+        for _, tangent in differentiate(graph, function.expression, bound)
+    ]
+    return np.array(rows)[:, : signature.nx], np.array(rows)[:, signature.nx :]
 
 
 def _as_graph(function: Linear, dt: float) -> Traced:

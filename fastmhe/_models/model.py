@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as checks
 from .._checks import Array
 from . import arguments, importers, simulation
-from .mixing import mixed_function
+from .mixing import mixed_function, slopes
 from .recipes import Algebraic, Recipe, Source, linear_function
 from .stage import MAX_DIMENSION, MAX_SUBSTEPS, Signature, StageFunction, digest
 
@@ -294,6 +294,13 @@ class Model:
             _dynamics=mixed_function(signature, [(m._dynamics, m._values, m.dt) for m in models]),
             _output=mixed_function(signature, [(m._output, m._values, m.dt) for m in models]),
         )
+
+    def _linearize(
+        self, x: Array, u: Array, values: Mapping[str, float]
+    ) -> tuple[Array, Array, Array, Array]:
+        """A mixture's (A, B, C, D) at this state, input and weights."""
+        point = {"x": x, "u": u, "p": [values[name] for name in self._values]}
+        return (*slopes(self._dynamics, point), *slopes(self._output, point))
 
     @classmethod
     def _from_functions(

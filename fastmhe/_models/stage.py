@@ -39,14 +39,10 @@ class Signature:
     algebraic: int = 0
     history: tuple[int, int] = (0, 0)
 
-    def shape(self, kind: str) -> tuple[int, ...]:
-        sizes = {"x": self.nx, "u": self.nu, "p": len(self.params), "dt": 1}
-        sizes |= {"w": self.noises, "z": self.algebraic}
-        return self.history if kind == "y" else (sizes[kind],)
-
     def leaves(self, *kinds: str) -> list[Leaf]:
-        past = self.history[0] * self.history[1]
-        return [(k, i) for k in kinds for i in range(past if k == "y" else self.shape(k)[0])]
+        sizes = {"x": self.nx, "u": self.nu, "p": len(self.params), "dt": 1, "w": self.noises}
+        sizes |= {"z": self.algebraic, "y": self.history[0] * self.history[1]}
+        return [(kind, i) for kind in kinds for i in range(sizes[kind])]
 
     def known(self) -> list[Leaf]:
         """A row of known values, in order."""
@@ -61,7 +57,7 @@ class Signature:
         return [
             MappingProxyType(dict(zip(self.params, flat[kind], strict=True)))
             if kind == "p"
-            else flat[kind].reshape(self.shape(kind)).copy()
+            else (flat[kind].reshape(self.history) if kind == "y" else flat[kind]).copy()
             for kind in kinds
         ]
 

@@ -169,6 +169,12 @@ def test_a_mixture_weighs_its_models():
         result, size = evaluate(mixture, x + weights, [2], **options), len(parts[0])
         np.testing.assert_allclose(result.value[0, :size], weights @ np.array(parts), rtol=1e-13)
         np.testing.assert_allclose(result.jacobian[0, :size, 2:].T, parts, rtol=1e-13)
+    A, B, C, D = mixture._linearize(x, [2], dict(zip(mixture.params, weights, strict=True)))
+    X, Y = (
+        sum(w * m.simulate(x, [2, 0])[i] for w, m in zip(weights, models, strict=True))
+        for i in (0, 1)
+    )
+    np.testing.assert_allclose([*(A @ x + B @ [2]), *(C @ x + D @ [2])], [*X[1], *Y[0]], 1e-13)
     with pytest.raises(ValueError, match=r"models\[1\] cannot be mixed"):
         Model._mixture([build(), build(method="radau")])
     with pytest.raises(ValueError, match="must all agree"):
