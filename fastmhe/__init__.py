@@ -1,5 +1,9 @@
 """Moving horizon estimation from NumPy models, in microseconds per sample."""
 
+from fastmhe._edges.adapters import to_control, to_numba
+from fastmhe._edges.log_files import read_log
+from fastmhe._edges.many import run_many
+from fastmhe._edges.tuning import tune
 from fastmhe._estimators.filters import EKF, KalmanFilter
 from fastmhe._estimators.mhe import MHE
 from fastmhe._estimators.multi_model import MultiModelMHE
@@ -37,4 +41,9 @@ __all__ = [
     "MultiModelMHE",
     "Parameter",
     "Status",
+    "read_log",
+    "run_many",
+    "to_control",
+    "to_numba",
+    "tune",
 ]

@@ -1,12 +1,14 @@
 """Checks on whole logs and on time steps."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._estimators.results import Record
+from fastmhe._data import columns, frames
+from fastmhe._estimators.records import Record
 from fastmhe._models import Model
 
 
@@ -37,32 +39,45 @@ def check_steps(model: Model, dt: Array, name: str) -> Array:
 
 
 def check_inputs(model: Model, U: Any) -> Array:
+    U = frames.channels(U, "U", model.inputs, model._named_inputs)
     return checks.require_finite(checks.log(U, "U", model.nu, "input"), "U")
 
 
 def check_log(model: Model, Y: Any, U: Any, t: Any) -> Record:
-    Y = check_measurements(checks.log(Y, "Y", model.ny, "output"), "Y")
+    """Y and U may be pandas objects. One DataFrame may hold both, and its index may give t."""
+    if U is None and frames.has_columns(Y, model.inputs) and frames.has_columns(Y, model.outputs):
+        U = Y
     if U is None and model.nu:
         raise ValueError(f"U is missing, but the model has {checks.counted(model.nu, 'input')}.")
+    index, input_index = frames.index_of(Y), frames.index_of(U)
+    Y = frames.channels(Y, "Y", model.outputs, model._named_outputs)
+    Y = check_measurements(checks.log(Y, "Y", model.ny, "output"), "Y")
     U = np.zeros((len(Y), 0)) if U is None else check_inputs(model, U)
     if len(U) != len(Y):
         raise ValueError(f"U has {len(U)} rows, but Y has {len(Y)}. Give one input per sample.")
+    if not (index is None or input_index is None or index.equals(input_index)):
+        raise ValueError("U has another index than Y. Align them, or pass U.to_numpy().")
     dt = np.full(len(Y), model_dt(model))
-    if t is not None:
-        t = _check_times(t, len(Y))
-        dt[:-1] = check_steps(model, np.diff(t), "t")
-    return Record(Y, U, dt, t)
+    from_index = t is None and model._continuous and frames.is_time_index(index)
+    if t is None and not from_index:
+        return Record(Y, U, dt, None, index)
+    name = "Y's index" if from_index else "t"
+    t, steps, moments = _check_times(index if from_index else t, name, len(Y))
+    dt[:-1] = check_steps(model, steps, name)
+    if from_index and (doubt := columns.unit_mismatch(t, model_dt(model))):
+        warnings.warn(f"{name} {doubt} Pass the times as t to confirm.", stacklevel=3)
+    return Record(Y, U, dt, t, moments if index is None else index)
 
 
-def _check_times(given: Any, rows: int) -> Array:
-    t = checks.require_finite(checks.real_array(given, "t"), "t")
+def _check_times(given: Any, name: str, rows: int) -> tuple[Array, Array, Any]:
+    t, steps, moments = frames.times(given, name)
     if t.shape != (rows,):
         raise ValueError(f"t has shape {t.shape}, but Y has {rows} rows. Give one time per row.")
-    stuck = np.flatnonzero(np.diff(t) <= 0)
+    stuck = np.flatnonzero(steps <= 0)
     if len(stuck):
-        k = stuck[0]
+        k, shown = stuck[0], t if moments is None else moments
         raise ValueError(
-            f"t must increase, but time stands still or runs backwards from row {k} "
-            f"({float(t[k])!r}) to row {k + 1} ({float(t[k + 1])!r})."
+            f"{name} must increase, but time stands still or runs backwards from row {k} "
+            f"({shown[k]}) to row {k + 1} ({shown[k + 1]})."
         )
-    return t
+    return t, steps, moments

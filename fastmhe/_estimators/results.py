@@ -1,5 +1,6 @@
-"""Results: the native report's layout, and the History of a run."""
+"""The History of a run, and its table, figure and report."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,67 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastmhe._checks import Array
-from fastmhe._estimators.design import Bounds, Design
-from fastmhe._methods.state import Report
+from fastmhe._data import plot
+from fastmhe._data.plot import Panel
+from fastmhe._data.report import Report, describe_group, judge_innovations, undetermined_groups
+from fastmhe._estimators import review
+from fastmhe._estimators.design import Design
+from fastmhe._estimators.records import Layout, Record
+from fastmhe._extras import require
+from fastmhe._methods import state
 from fastmhe._methods.status import REAL_TIME, Status
-from fastmhe._models import Model
-from fastmhe._native.layout import padded
 
 _STATUSES = np.array([None] * len(Status), dtype=object)
 _STATUSES[:] = list(Status)
-_ARRIVAL_NOTES = ("forgetting", "dead_zone", "trace")
-
-
-class Layout:
-    """The shapes of one estimator's results. `Estimate` relies on the order of the fields."""
-
-    statuses = tuple(Status)
-
-    def __init__(self, design: Design) -> None:
-        self.nx, self.n, self.ld = design.model.nx, design.n, padded(design.n)
-        self.estimated = tuple(design.parameters)
-        n, ny = self.n, design.model.ny
-        models = len(design.mixture.weights0) if design.mixture else 0
-        fields: list[Any] = [(name, "i8") for name in ("status", "iterations", "factorizations")]
-        shapes = {"cost": (), "z": (n,), "P": (n, n), "weights": (models,), "arrival": (3,)}
-        shapes |= {"innovation": (ny,), "innovation_variance": (ny,)}
-        self.record = np.dtype(fields + [(name, "f8", shape) for name, shape in shapes.items()])
-        self.size = self.record.itemsize
-
-    def report(self, rows: int) -> Report:
-        """A single row is one block of memory, so that an Estimate can copy it at once."""
-        block = np.zeros(1, self.record)
-        arrays = {name: block[name] for name in Report.fields}
-        if rows != 1:
-            arrays = {name: np.zeros((rows, *a.shape[1:]), a.dtype) for name, a in arrays.items()}
-        return Report(**arrays)
-
-    def named(self, fields: Any) -> dict[str, Any]:
-        """The results that are read by name, from one record or from a whole report."""
-        indices = dict(enumerate(self.estimated, self.nx))
-        notes = enumerate(_ARRIVAL_NOTES)
-        return {
-            "params": {name: fields["z"][..., i] for i, name in indices.items()},
-            "param_variances": {name: fields["P"][..., i, i] for i, name in indices.items()},
-            "weights": fields["weights"] if fields["weights"].shape[-1] else None,
-            "arrival": {name: fields["arrival"][..., i] for i, name in notes},
-            "innovation": fields["innovation"],
-        }
-
-    def read(self, data: bytes, name: str) -> Any:
-        value = self.named(np.frombuffer(data, self.record, 1).copy()[0])[name]
-        return {k: float(v) for k, v in value.items()} if isinstance(value, dict) else value
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """A checked log. `dt[k]` follows row k, and `index` is that of the user's DataFrame."""
-
-    Y: Array
-    U: Array
-    dt: Array
-    t: Array | None = None
-    index: Any = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,9 +38,9 @@ class History:
     weights: Array | None
     arrival: dict[str, Array]
     innovation: Array
-    _model: Model
+    _design: Design
     _log: Record
-    _z_bounds: Bounds
+    _fixed_values: Array  # of the model's parameters, during the run
     _joint_P: Array  # of the states and the estimated parameters
     _innovation_variance: Array
 
@@ -97,23 +49,151 @@ class History:
 
     def __repr__(self) -> str:
         failed = len(self) - int(self.ok.sum())
-        return f"History({len(self)} samples of {list(self._model.states)}, {failed} not ok)"
+        return f"History({len(self)} samples of {list(self._design.model.states)}, {failed} not ok)"
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with the log's index, or else its times.
+
+        The columns are the states and estimated parameters, their standard deviations as
+        `NAME_std`, any weights, and `status`, `ok`, `iterations` and `cost`.
+        """
+        pandas = require("pandas", "pandas", "to_dataframe()")
+        index = self._log.index
+        if index is None and self._log.t is not None:
+            index = self._log.t
+        if isinstance(index, np.ndarray):
+            index = pandas.Index(index, name="t")
+        return pandas.DataFrame(self._columns(), index=index)
+
+    def plot(self, names: str | Sequence[str] | None = None) -> Any:
+        """A Matplotlib figure with a panel for each output, state, parameter and weight.
+
+        `names` chooses among them. Bands reach two standard deviations, and stop at the bounds.
+        """
+        return self._draw(plot.pyplot_figure, names)
+
+    def report(self) -> Report:
+        """Whether the innovations fit the stated noise, and what the log cannot determine.
+
+        Print it. The second part solves the whole log as one problem, at the cost of a `smooth`.
+        """
+        self._require_samples("report on")
+        fits, findings, groups = {}, [], []
+        if not self.ok.all():
+            first = self.status[np.argmin(self.ok)]
+            findings.append(f"{np.sum(~self.ok)} of {len(self)} samples failed, first with {first}")
+        if np.isnan(self._innovation_variance).all():
+            findings.append("smooth() leaves no innovations. Use run() to check Q and R.")
+        else:
+            for name, column in zip(self._design.model.outputs, self.innovation.T, strict=True):
+                fits[name], misfits = judge_innovations(name, column)
+                findings += misfits
+        start = review.start_uncertainty(self._design, self._log, self._z, self.P, self._values)
+        if start is None:
+            findings.append("What the log determines is unknown: it has no solution as a whole.")
+        else:
+            groups = undetermined_groups(self._names, *start)
+        return Report(fits, groups, findings + [describe_group(group) for group in groups])
+
+    @property
+    def _names(self) -> list[str]:
+        return [*self._design.model.states, *self.params]
+
+    @property
+    def _z(self) -> Array:
+        return np.column_stack([self.x, *self.params.values()])
+
+    @property
+    def _deviations(self) -> Array:
+        return np.sqrt(np.maximum(np.einsum("kii->ki", self._joint_P), 0))
+
+    @property
+    def _values(self) -> Array:
+        """The model's parameters at each sample. Those of a mixture are its weights."""
+        return np.tile(self._fixed_values, (len(self), 1)) if self.weights is None else self.weights
+
+    def _weights_by_name(self) -> list[tuple[str, Array]]:
+        rows = [] if self.weights is None else self.weights.T
+        return [(f"weight{i}", row) for i, row in enumerate(rows)]
+
+    def _require_samples(self, verb: str) -> None:
+        if not len(self):
+            raise ValueError(f"This History has no samples to {verb}.")
+
+    def _columns(self) -> dict[str, Any]:
+        named: list[tuple[str, Any]] = list(zip(self._names, self._z.T, strict=True))
+        named += zip([f"{name}_std" for name in self._names], self._deviations.T, strict=True)
+        named += self._weights_by_name()
+        named.append(("status", np.array([status.name for status in self.status], dtype=object)))
+        named += [("ok", self.ok), ("iterations", self.iterations), ("cost", self.cost)]
+        columns: dict[str, Any] = {}
+        for name, values in named:
+            while name in columns:  # a state may be called "cost"
+                name += "_"
+            columns[name] = values
+        return columns
+
+    def _time_axis(self) -> tuple[Any, str]:
+        log, index = self._log, self._log.index
+        name = getattr(index, "name", None)
+        index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+        kind = "O" if index is None else index.dtype.kind
+        if kind == "M":
+            return np.asarray(index), str(name or "time")
+        if kind == "m":
+            return np.asarray(index) / np.timedelta64(1, "s"), f"{name or 'time'} (s)"
+        if log.t is not None:
+            return log.t, str(name if name and np.array_equal(index, log.t) else "time")
+        if kind in "fiu" and (name or kind == "f"):
+            return np.asarray(index, float), str(name or "time")
+        dt = self._design.model.dt
+        return np.arange(len(self)) * (dt or 1), "time" if dt else "sample"
+
+    def _panels(self) -> list[Panel]:
+        design, measured, z = self._design, self._log.Y, self._z
+        fitted = review.outputs_at(design, self._log, z, self._values)
+        for i in design.model._angles:  # on the turn on which each was measured
+            turns = np.round((measured[:, i] - fitted[:, i]) / (2 * np.pi))
+            fitted[:, i] = np.where(np.isnan(turns), np.nan, fitted[:, i] + 2 * np.pi * turns)
+        panels = [
+            Panel(name, fitted[:, i], measured=measured[:, i])
+            for i, name in enumerate(design.model.outputs)
+        ]
+        lower, upper = design.with_parameter_bounds(design.clip or design.x_bounds)
+        for i, (name, deviation) in enumerate(zip(self._names, self._deviations.T, strict=True)):
+            panels.append(Panel(name, z[:, i], deviation, bounds=(lower[i], upper[i])))
+        return panels + [Panel(*weight, bounds=(0, 1)) for weight in self._weights_by_name()]
+
+    def _draw(self, new_figure: Callable[..., Any], names: Any = None) -> Any:
+        self._require_samples("plot")
+        panels = self._panels()
+        if names is not None:
+            known = [panel.name for panel in panels]
+            wanted = [names] if isinstance(names, str) else list(names)
+            if not wanted or not set(wanted) <= set(known):
+                raise ValueError(f"names is {names!r}. Choose among {known}.")
+            panels = [panel for name in wanted for panel in panels if panel.name == name]
+        return plot.draw(new_figure, *self._time_axis(), panels, ~self.ok)
 
 
-def history(design: Design, log: Record, report: Report) -> History:
-    layout, nx = Layout(design), design.model.nx
+def history(
+    design: Design, log: Record, report: state.Report, known: Array | None = None
+) -> History:
+    """`known` holds the inputs, the parameters' values and dt, as the model is given them."""
+    layout, model = Layout(design), design.model
+    values = list(model.params.values()) if known is None else known[model.nu : -1]
     return History(
-        x=np.ascontiguousarray(report.z[:, :nx]),
-        P=np.ascontiguousarray(report.P[:, :nx, :nx]),
+        x=np.ascontiguousarray(report.z[:, : model.nx]),
+        P=np.ascontiguousarray(report.P[:, : model.nx, : model.nx]),
         status=_STATUSES[report.status],
         ok=report.status <= REAL_TIME,
         iterations=report.iterations,
         factorizations=report.factorizations,
         cost=report.cost,
         **layout.named(dict(report.items())),
-        _model=design.model,
+        _design=design,
         _log=log,
-        _z_bounds=design.with_parameter_bounds(design.clip or design.x_bounds),
+        _fixed_values=np.array(values, float),
         _joint_P=report.P,
         _innovation_variance=report.innovation_variance,
     )

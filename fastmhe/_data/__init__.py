@@ -1,0 +1,1 @@
+"""Tables, figures and statistics. These modules take plain data and know no estimator."""

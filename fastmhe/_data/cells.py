@@ -1,0 +1,163 @@
+"""Numbers and times from the text of a table's cells. What could mean two things is refused."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from datetime import datetime, timedelta
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fastmhe._checks import Array
+
+MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—"}
+
+_SPACES = " \u00a0\u202f\u2009'’"
+_GROUPING = {".": "," + _SPACES, ",": "." + _SPACES}
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(([1-9]\d{{0,2}}([{grouping}]\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)"
+        r"([eE][+-]?\d+)?"
+    )
+    for mark, grouping in _GROUPING.items()
+}
+_PLAIN = {mark: str.maketrans(mark, ".", grouping) for mark, grouping in _GROUPING.items()}
+_CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
+_DATES = [
+    *(
+        order.replace("/", separator)
+        for order in ("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d")
+        for separator in "-/."
+    ),
+    *("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%Y-%m"),
+]
+_TIMES = ["%H:%M:%S", "%H:%M:%S.%f", "%H:%M", "%I:%M:%S %p", "%I:%M:%S.%f %p", "%I:%M %p"]
+
+
+class Column(NamedTuple):
+    label: str
+    cells: Sequence[str]
+    lines: Sequence[int]
+
+    def quote(self, row: int) -> str:
+        return f"line {self.lines[row]}, column {self.label!r}, holds {self.cells[row]!r}"
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in MISSING
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def _read(columns: Sequence[Column], mark: str) -> Array | tuple[int, int]:
+    """The numbers, or the row and the column of the first cell that is none."""
+    values = np.full((len(columns[0].cells), len(columns)), np.nan)
+    fits, plain = _NUMBER[mark].fullmatch, _PLAIN[mark]
+    for i, row in enumerate(zip(*(column.cells for column in columns), strict=True)):
+        for j, cell in enumerate(row):
+            if fits(cell):
+                values[i, j] = float(cell.translate(plain))
+            elif not is_missing(cell):
+                return i, j
+    infinite = np.argwhere(np.isinf(values))
+    return (infinite[0, 0], infinite[0, 1]) if len(infinite) else values
+
+
+def numbers(columns: Sequence[Column], delimiter: str, decimal: str | None) -> Array:
+    """One column of numbers for each of text, all with one decimal mark. Missing ones are NaN."""
+    usual = "," if delimiter == ";" else "."
+    marks = [decimal] if decimal else [usual, ".,".replace(usual, "")]
+    first = _read(columns, marks[0])
+    if isinstance(first, np.ndarray):
+        # The usual mark stands, unless it would drop a point or a comma that could be the mark.
+        doubtful = _cell_with(columns, marks[-1]) if not decimal else None
+        if doubtful and isinstance(_read(columns, marks[1]), np.ndarray):
+            raise ValueError(
+                f"{doubtful}, which may have decimals or thousands. "
+                "Set the decimal option to '.' or ','."
+            )
+        return first
+    second = first if decimal else _read(columns, marks[1])
+    if isinstance(second, np.ndarray):
+        return second
+    row, column = max(first, second)
+    if is_number(columns[column].cells[row]) and not np.isinf(_largest(columns[column].cells[row])):
+        raise ValueError(f"{columns[column].quote(row)}, which has another decimal mark.")
+    raise ValueError(
+        f"{columns[column].quote(row)}, which is not a finite number. "
+        "Leave a cell empty where its value is missing."
+    )
+
+
+def _largest(cell: str) -> float:
+    marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+    return max(abs(float(cell.translate(_PLAIN[mark]))) for mark in marks)
+
+
+def _cell_with(columns: Sequence[Column], mark: str) -> str | None:
+    places = ((c, row) for c in columns for row, cell in enumerate(c.cells) if mark in cell)
+    return next((column.quote(row) for column, row in places), None)
+
+
+def _clock(cell: str) -> datetime:
+    """A time of day or a stopwatch's reading, which may pass 24 hours."""
+    if not (match := _CLOCK.fullmatch(cell)):
+        raise ValueError(cell)
+    hours, minutes, seconds = map(float, match.groups())
+    return datetime.min + timedelta(hours=hours, minutes=minutes, seconds=seconds)
+
+
+def _in_any(patterns: list[str], cell: str) -> datetime:
+    """Loggers drop the fraction of a whole second, and spreadsheets the time at midnight."""
+    for i, pattern in enumerate(patterns):
+        try:
+            moment = datetime.strptime(cell, pattern)
+        except ValueError:
+            continue
+        patterns.insert(0, patterns.pop(i))
+        return moment
+    raise ValueError(cell)
+
+
+def _parsers(first: str) -> Iterator[Callable[[str], datetime]]:
+    yield datetime.fromisoformat
+    yield _clock
+    yield partial(_in_any, [time for time in _TIMES if "%p" in time])
+    for date in _DATES:
+        try:
+            datetime.strptime(re.sub(r",? \d+:.*", "", first), date)
+        except ValueError:
+            continue
+        yield partial(_in_any, [date, *(f"{date}{gap}{t}" for gap in (" ", ", ") for t in _TIMES)])
+
+
+def seconds(column: Column, date_format: str | None) -> Array:
+    """The seconds since the first row. The order of day and month matters only across dates."""
+    cells = column.cells
+    if date_format is None:
+        cells = [re.sub(r"(:\d\d),(\d)", r"\1.\2", " ".join(cell.split())) for cell in cells]
+        cells = [re.sub(r" ?UTC$", "Z", cell) for cell in cells]
+    readings, furthest = [], 0
+    for parse in [partial(_in_any, [date_format])] if date_format else _parsers(cells[0]):
+        moments: list[float] = []
+        try:
+            start = parse(cells[0])
+            moments.extend((parse(cell) - start).total_seconds() for cell in cells)
+        except (ValueError, TypeError, OverflowError):
+            furthest = max(furthest, len(moments))
+        else:
+            readings.append(np.array(moments))
+    if not readings:
+        raise ValueError(
+            f"{column.quote(furthest)}, which is not a time like the others. Use numbers or "
+            "2024-03-01 14:30:00, or set the date format option, such as '%d.%m.%Y %H:%M'."
+        )
+    for other in readings[1:]:
+        if (differs := np.flatnonzero(other != readings[0])).size:
+            raise ValueError(
+                f"{column.quote(differs[0])}, in which day, month and year could be in another "
+                "order. Set the date format option, such as '%d/%m/%Y %H:%M:%S'."
+            )
+    return readings[0]

@@ -1,0 +1,66 @@
+"""What goes into the compiled methods and comes out: a checked log, and the report's layout."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastmhe._checks import Array
+from fastmhe._estimators.design import Design
+from fastmhe._methods.state import Report
+from fastmhe._methods.status import Status
+from fastmhe._native.layout import padded
+
+_ARRIVAL_NOTES = ("forgetting", "dead_zone", "trace")
+
+
+class Layout:
+    """The shapes of one estimator's results. `Estimate` relies on the order of the fields."""
+
+    statuses = tuple(Status)
+
+    def __init__(self, design: Design) -> None:
+        self.nx, self.n, self.ld = design.model.nx, design.n, padded(design.n)
+        self.estimated = tuple(design.parameters)
+        n, ny = self.n, design.model.ny
+        models = len(design.mixture.weights0) if design.mixture else 0
+        fields: list[Any] = [(name, "i8") for name in ("status", "iterations", "factorizations")]
+        shapes = {"cost": (), "z": (n,), "P": (n, n), "weights": (models,), "arrival": (3,)}
+        shapes |= {"innovation": (ny,), "innovation_variance": (ny,)}
+        self.record = np.dtype(fields + [(name, "f8", shape) for name, shape in shapes.items()])
+        self.size = self.record.itemsize
+
+    def report(self, rows: int) -> Report:
+        """A single row is one block of memory, so that an Estimate can copy it at once."""
+        block = np.zeros(1, self.record)
+        arrays = {name: block[name] for name in Report.fields}
+        if rows != 1:
+            arrays = {name: np.zeros((rows, *a.shape[1:]), a.dtype) for name, a in arrays.items()}
+        return Report(**arrays)
+
+    def named(self, fields: Any) -> dict[str, Any]:
+        """The results that are read by name, from one record or from a whole report."""
+        indices = dict(enumerate(self.estimated, self.nx))
+        notes = enumerate(_ARRIVAL_NOTES)
+        return {
+            "params": {name: fields["z"][..., i] for i, name in indices.items()},
+            "param_variances": {name: fields["P"][..., i, i] for i, name in indices.items()},
+            "weights": fields["weights"] if fields["weights"].shape[-1] else None,
+            "arrival": {name: fields["arrival"][..., i] for i, name in notes},
+            "innovation": fields["innovation"],
+        }
+
+    def read(self, data: bytes, name: str) -> Any:
+        value = self.named(np.frombuffer(data, self.record, 1).copy()[0])[name]
+        return {k: float(v) for k, v in value.items()} if isinstance(value, dict) else value
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A checked log. `dt[k]` follows row k, and `index` is that of the user's DataFrame."""
+
+    Y: Array
+    U: Array
+    dt: Array
+    t: Array | None = None
+    index: Any = None
