@@ -31,7 +31,8 @@ def whiten_step(est: Estimator, qp: Qp, step: Vector) -> int:
                 variance = min(variance, 1e3 * est.plant.noise_variance[j])
                 step[count] = (qp.w[k, j] - point.w[k, j]) / math.sqrt(variance)
                 count += 1
-        for i in range(qp.C.shape[1]):
+        # Across a kink the rows themselves change, so their changes cannot be compared.
+        for i in range(0 if est.search.pinned else qp.C.shape[1]):
             if qp.nominal[k, i] < math.inf:
                 step[count] = (qp.value[k, i] - qp.offset[k, i]) / math.sqrt(qp.nominal[k, i])
                 count += 1

@@ -84,13 +84,11 @@ def take_step(est: Estimator, size: float, guarded: bool, slow: bool) -> None:
     else:
         # When it fails, the last trial has crossed whatever is in the way, and shows its far side.
         line_search(est, qp, search.goal, min(radius / (10 * size), 0.1), True)
-    if search.length * size > radius or (search.length >= 1 and not search.pinned):
-        search.pinned = 0
-        return
-    if not search.pinned:
-        # Older steps were taken too far away to say anything about this point.
+    pinned = search.length * size <= radius and (search.length < 1 or search.pinned > 0)
+    if pinned != (search.pinned > 0):
+        # Steps taken further away say nothing about this point.
         search.remembered = 0
-    search.pinned += 1
+    search.pinned = search.pinned + 1 if pinned else 0
 
 
 @native
