@@ -15,7 +15,8 @@ from fastmhe._estimators import logs, runs, snapshot, storage
 from fastmhe._estimators.core import Core
 from fastmhe._estimators.design import MAX_HORIZON, Design, check_bounds, check_start
 from fastmhe._estimators.formulation import noises, root, stage_rows
-from fastmhe._estimators.results import History, Record, history
+from fastmhe._estimators.records import Record
+from fastmhe._estimators.results import History, history, warn_of_failures
 from fastmhe._ext.runner import Estimate, Runner
 from fastmhe._methods import state
 from fastmhe._models import Model
@@ -43,18 +44,10 @@ class Estimator(Runner):
         """`step` over the rows of a log, in compiled code. Warns once if any sample failed.
 
         Row k holds y[k], and the input u[k] that is applied after it. `t` gives each row's time.
-        A following call with `t` continues on the same clock.
+        A following call with `t` continues on the same clock. Columns of a DataFrame are matched to
+        the model's names, and for a continuous model a time index serves as `t`.
         """
-        log = logs.check_log(self.model, Y, U, t)
-        with self._exclusive(), self._undone_on_error():
-            self._make_room(len(log.Y), "Y")
-            self._continue_clock(log)
-            report = self._core.layout.report(len(log.Y))
-            runs.run(self._core, log, report)
-            if log.t is not None and len(log.t):
-                self._core.est.report.P[0] = report.P[-1]
-                self._last_run = (float(log.t[-1]), self._core.est.samples)
-        return runs.warn_of_failures(history(self._core.design, log, report))
+        return warn_of_failures(self._run(logs.check_log(self.model, Y, U, t)))
 
     def smooth(
         self, Y: ArrayLike, U: ArrayLike | None = None, *, t: ArrayLike | None = None
@@ -63,7 +56,8 @@ class Estimator(Runner):
         log = logs.check_log(self.model, Y, U, t)
         with self._exclusive():
             report = runs.smooth(self._core, log)
-        return runs.warn_of_failures(history(self._core.design, log, report))
+            smoothed = history(self._core.design, log, report, self._core.est.sample.known)
+        return warn_of_failures(smoothed)
 
     def forecast(self, U: ArrayLike | None = None, *, steps: int | None = None) -> Array:
         """The states after the current sample, one row per input. `steps` holds the last input."""
@@ -142,6 +136,17 @@ class Estimator(Runner):
         window = "" if horizon == 0 else f", horizon={horizon}"
         return f"{type(self).__name__}({self.model!r}{window})"
 
+    def _run(self, log: Record) -> History:
+        with self._exclusive(), self._undone_on_error():
+            self._make_room(len(log.Y), "Y")
+            self._continue_clock(log)
+            report = self._core.layout.report(len(log.Y))
+            runs.run(self._core, log, report)
+            if log.t is not None and len(log.t):
+                self._core.est.report.P[0] = report.P[-1]
+                self._last_run = (float(log.t[-1]), self._core.est.samples)
+            return history(self._core.design, log, report, self._core.est.sample.known)
+
     def _set_bounds(self, **given: Any) -> None:
         changes = check_bounds(
             self.model, **{k: v for k, v in given.items() if v is not _UNCHANGED}
@@ -214,7 +219,10 @@ class Estimator(Runner):
                 f"t starts at {float(log.t[0])!r}, but the last run ended at {time!r}: time would "
                 "run backwards. Call reset() to start a new log."
             )
-        dt = logs.check_steps(self.model, log.t[:1] - time, "t")[0]
+        dt = logs.model_dt(self.model)
+        # Date-times are large numbers, whose difference is off by their rounding.
+        if abs(log.t[0] - time - dt) > np.spacing(abs(time)):
+            dt = logs.check_steps(self.model, log.t[:1] - time, "t")[0]
         est.sample.assign(dt=dt, has_u=False)
         if est.settings.is_filter:
             est.prior.root[:, : est.plant.n] = root(est.report.P[0]).T

@@ -11,7 +11,7 @@ from fastmhe._estimators.design import ARRIVAL_NAMES, Design
 from fastmhe._estimators.formulation import Row, channels, noises, root, stage_rows
 from fastmhe._estimators.logs import model_dt
 from fastmhe._estimators.options import DeadZoneArrival
-from fastmhe._estimators.results import Layout, Record
+from fastmhe._estimators.records import Layout, Record
 from fastmhe._ext.runner import CLOCK
 from fastmhe._methods import loader, state
 from fastmhe._models import compile_functions

@@ -1,5 +1,6 @@
 """The History of a run, and its table, figure and report."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -176,12 +177,9 @@ class History:
         return plot.draw(new_figure, *self._time_axis(), panels, ~self.ok)
 
 
-def history(
-    design: Design, log: Record, report: state.Report, known: Array | None = None
-) -> History:
+def history(design: Design, log: Record, report: state.Report, known: Array) -> History:
     """`known` holds the inputs, the parameters' values and dt, as the model is given them."""
     layout, model = Layout(design), design.model
-    values = list(model.params.values()) if known is None else known[model.nu : -1]
     return History(
         x=np.ascontiguousarray(report.z[:, : model.nx]),
         P=np.ascontiguousarray(report.P[:, : model.nx, : model.nx]),
@@ -193,7 +191,19 @@ def history(
         **layout.named(dict(report.items())),
         _design=design,
         _log=log,
-        _fixed_values=np.array(values, float),
+        _fixed_values=known[model.nu : -1].copy(),
         _joint_P=report.P,
         _innovation_variance=report.innovation_variance,
     )
+
+
+def warn_of_failures(history: History) -> History:
+    failed = np.flatnonzero(~history.ok)
+    if len(failed):
+        warnings.warn(
+            f"{len(failed)} of {len(history)} samples failed: see History.status. "
+            f"The first is row {failed[0]}, with {history.status[failed[0]]}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return history

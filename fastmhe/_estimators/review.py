@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from fastmhe._checks import Array
+from fastmhe._estimators.core import Core
 from fastmhe._estimators.design import DEFAULT_MAX_ITER, DEFAULT_TOL, Design
 from fastmhe._estimators.records import Record
+from fastmhe._estimators.runs import as_one_problem
 from fastmhe._methods import state
 from fastmhe._models import compile_functions
 from fastmhe._models.stage import PROTOTYPE
@@ -43,26 +45,11 @@ def start_uncertainty(
     A filter's own P will not do. It linearises each sample at other parameter values, and so gains
     information that no data holds. None if the log cannot be solved as one problem.
     """
-    from fastmhe._estimators.core import Core
-
     model, nx = design.model, design.model.nx
-    spreads = [np.diag(design.P0), z[:, :nx].var(axis=0), np.einsum("kii->ki", P)[0, :nx]]
+    spreads = [np.diag(design.P0), z[:, :nx].var(axis=0), np.diag(P[0])]
     wide = _WIDENING * np.max(spreads, axis=0)
-    whole = replace(
-        design,
-        horizon=None,
-        x0=z[0, :nx],
-        P0=np.diag(wide),
-        x_bounds=design.clip or design.x_bounds,
-        clip=None,
-        arrival="smoothing",
-        homotopy=None,
-        mixture=None,
-        rti=False,
-        tol=DEFAULT_TOL,
-        max_iter=DEFAULT_MAX_ITER,
-        time_limit=None,
-    )
+    whole = replace(as_one_problem(design), x0=z[0, :nx], P0=np.diag(wide))
+    whole = replace(whole, homotopy=None, mixture=None, tol=DEFAULT_TOL, max_iter=DEFAULT_MAX_ITER)
     core = Core(whole, max(2, len(z)), "The log")
     core.est.sample.known[model.nu : -1] = values[-1]
     report = core.layout.report(len(z))

@@ -1,14 +1,13 @@
 """A whole log through a core: sample by sample, or as one problem."""
 
 import time
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from fastmhe._estimators.core import Core
 from fastmhe._estimators.design import Design
-from fastmhe._estimators.results import History, Record
+from fastmhe._estimators.records import Record
 from fastmhe._methods import state, status
 from fastmhe._progress import Progress
 
@@ -47,13 +46,18 @@ def _fresh(origin: Core, design: Design, capacity: int) -> Core:
     return core
 
 
+def as_one_problem(design: Design) -> Design:
+    """Full information, solved to the end, with a filter's clipping as bounds."""
+    design = replace(design, horizon=None, rti=False, time_limit=None, arrival="smoothing")
+    return replace(design, x_bounds=design.clip or design.x_bounds, clip=None)
+
+
 def smooth(origin: Core, log: Record) -> state.Report:
     rows = len(log.Y)
     report = origin.layout.report(rows)
     if not rows:
         return report
-    design = replace(origin.design, rti=False, time_limit=None, arrival="smoothing")
-    whole = replace(design, horizon=None, x_bounds=design.clip or design.x_bounds, clip=None)
+    design, whole = origin.design, as_one_problem(origin.design)
     if design.homotopy and design.homotopy.schedule[-1] == 1:
         whole = replace(whole, homotopy=None)
     if design.mixture:
@@ -86,15 +90,3 @@ def smooth(origin: Core, log: Record) -> state.Report:
     report.weights[:] = core.est.mixture.weights if design.mixture else 0
     report.arrival[:] = report.innovation[:] = report.innovation_variance[:] = np.nan
     return report
-
-
-def warn_of_failures(history: History) -> History:
-    failed = np.flatnonzero(~history.ok)
-    if len(failed):
-        warnings.warn(
-            f"{len(failed)} of {len(history)} samples failed: see History.status. "
-            f"The first is row {failed[0]}, with {history.status[failed[0]]}",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    return history
