@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Callable, Mapping
 from functools import partial
+from time import perf_counter
 
 import numpy as np
 
@@ -12,21 +13,29 @@ from benchmarks.memory import footprint, in_new_process
 from benchmarks.options import PEERS, Options, progress
 from benchmarks.report import colour, table
 from benchmarks.solvers.ours import Ours
-from benchmarks.timing import interleave, summarise
+from benchmarks.timing import Pass, interleave, summarise
 from fastmhe._problems import SUITE
 
 # An answer counts as the same if this share of its samples is within this many deviations.
 SAME_SHARE, SAME_WITHIN = 0.9, 1e-3
+SHORTEST_TURN = 0.05
 
 Figures = dict[str, dict]
+
+
+def take_turn(solver) -> list[Pass]:
+    """Fast solvers go through the log several times, or one brief disturbance would decide."""
+    end, passes = perf_counter() + SHORTEST_TURN, []
+    while perf_counter() < end or not passes:
+        passes.append(solver.run())
+    return passes
 
 
 def contest(case: Case, builds: Mapping[str, Callable], rounds: int, memory: bool) -> Figures:
     """Each solver's times, errors and memory. `builds` must pickle if memory is measured."""
     solvers = {name: build() for name, build in builds.items()}
-    for solver in solvers.values():
-        solver.run(3)
-    passes = interleave({name: solver.run for name, solver in solvers.items()}, rounds)
+    turns = interleave({name: partial(take_turn, one) for name, one in solvers.items()}, rounds)
+    passes = {name: [one for turn in taken for one in turn] for name, taken in turns.items()}
     figures = {}
     for name, build in builds.items():
         errors = case.errors(passes[name][0].estimates)

@@ -8,9 +8,9 @@ keeps every timed sample within the allowance. It is forgiven as many samples as
 tolerance, so that a few which it cannot solve do not force slow settings on it.
 
 Its other options are searched one at a time, each with its own such tolerance, and the lowest
-median time wins. Both searches use the very log that is then timed (the options only its start,
-if the solver is slow): hindsight that fastmhe, which runs on its defaults, does not get. The
-outcome is kept under build/ until `--retune`.
+median time wins. Both searches use the very log that is then timed: hindsight that fastmhe, which
+runs on its defaults, does not get. The outcome is kept under build/ until `--retune`. Search on an
+idle machine, or a slower setting may win by chance.
 """
 
 import json
@@ -31,8 +31,8 @@ FASTMHE_TOLERANCE = 1e-5
 LOOSEST, USUAL, TIGHTEST = -2, 10, 22
 MOST_TIGHTENING = 6
 # Ratios to the best time so far: after one sample, after one pass, and after several.
-HOPELESS, CLEARLY_SLOWER, NOTICEABLY_FASTER = 3.0, 1.3, 0.98
-SECONDS_PER_TRIAL, FEWEST_SLIDES = 0.1, 12
+HOPELESS, CLEARLY_SLOWER, NOTICEABLY_FASTER = 3.0, 1.2, 0.98
+SECONDS_PER_RACE, FEWEST_SLIDES = 0.03, 10
 
 
 class Trial(NamedTuple):
@@ -62,17 +62,15 @@ def slowdown(new: Peer, old: Peer, slides: int, rounds: int) -> float:
 
 
 class Search:
+    """Accuracy is always judged on the whole log, and speed on as much as `race_slides`."""
+
     def __init__(self, peer: type[Peer], case: Case, allowance: float, target: np.ndarray | None):
         self.peer, self.case, self.allowance, self.target = peer, case, allowance, target
-        self.slides, self.forgiven = case.slides, 0
+        self.race_slides, self.forgiven = case.slides, 0
 
-    def attempt(self, options: dict, rung: int, rival: Trial | None = None) -> Trial | None:
-        """None if a glance shows that `rival` is far faster."""
+    def attempt(self, options: dict, rung: int) -> Trial:
         solver = self.peer(self.case, tolerance(rung), **options)
-        glances = (slowdown(solver, rival.solver, SETTLING + 1, rounds) for rounds in (1, 2))
-        if rival and all(ratio > HOPELESS for ratio in glances):
-            return None
-        misses = self.case.errors(solver.run(self.slides).estimates, self.target) > self.allowance
+        misses = self.case.errors(solver.run().estimates, self.target) > self.allowance
         return Trial(int(misses.sum()), rung, options, solver)
 
     def loosen(self, trial: Trial, forgiven: int) -> Trial:
@@ -91,24 +89,29 @@ class Search:
         best = min(trials, key=lambda trial: trial.misses)
         return self.loosen(best, best.misses) if best.rung == rung else best
 
+    def slower(self, solver: Peer, rival: Trial, factor: float, slides: int | None = None) -> bool:
+        """A verdict of slower is checked once more, as one interruption could cause it."""
+        slides = slides or self.race_slides
+        return all(slowdown(solver, rival.solver, slides, 1) > factor for _ in range(2))
+
     def qualify(self, options: dict, rival: Trial) -> Trial | None:
-        """These options at their loosest good tolerance, unless they have none or are hopeless."""
+        """These options at their loosest good tolerance, if they have one and are not too slow."""
         for rung in range(rival.rung, min(rival.rung + MOST_TIGHTENING, TIGHTEST) + 1):
-            trial = self.attempt(options, rung, rival)
-            if trial is None:
+            solver = self.peer(self.case, tolerance(rung), **options)
+            if self.slower(solver, rival, HOPELESS, SETTLING + 1):
                 break
+            if self.slower(solver, rival, CLEARLY_SLOWER):
+                break
+            trial = self.attempt(options, rung)
             if trial.misses <= self.forgiven:
                 return self.loosen(trial, self.forgiven) if rung == rival.rung else trial
         return None
 
     def faster(self, holder: Trial, challenger: Trial | None) -> Trial:
-        for rounds, needed in ((1, CLEARLY_SLOWER), (4, NOTICEABLY_FASTER)):
-            if (
-                not challenger
-                or slowdown(challenger.solver, holder.solver, self.slides, rounds) > needed
-            ):
-                return holder
-        return challenger
+        if challenger is None:
+            return holder
+        ratio = slowdown(challenger.solver, holder.solver, self.race_slides, rounds=4)
+        return challenger if ratio < NOTICEABLY_FASTER else holder
 
     def refine(self, holder: Trial) -> Trial:
         tried = [holder.options]
@@ -123,15 +126,14 @@ class Search:
 
     def best_options(self) -> dict:
         choices, first = self.peer.choices(self.case), defaults(self.peer, self.case)
-        pace = self.peer(self.case, tolerance(USUAL), **first).run(SETTLING + 3).median
-        self.slides = max(FEWEST_SLIDES, round(SECONDS_PER_TRIAL / pace))
         start = self.fit_tolerance(first, USUAL)
+        pace = start.solver.run(FEWEST_SLIDES).median
+        self.race_slides = max(FEWEST_SLIDES, round(SECONDS_PER_RACE / pace))
         self.forgiven = start.misses
         best = self.refine(start)
         for value in choices.get(self.peer.family, ())[1:]:
             if other := self.qualify({**first, self.peer.family: value}, start):
                 best = self.faster(best, self.refine(other))
-        self.slides = self.case.slides
         return {"options": best.options, "rung": best.rung, "rungs": {}}
 
 

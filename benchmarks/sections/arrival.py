@@ -15,7 +15,7 @@ def run(options: Options) -> Result:
     data, rows = {}, []
     for name in options.problems:
         jobs = {arrival: Ours(options.case(name), arrival=arrival).run for arrival in ARRIVALS}
-        fixed, smoothing = map(summarise, interleave(jobs, 3 * options.rounds).values())
+        fixed, smoothing = map(summarise, interleave(jobs, 5 * options.rounds).values())
         added = smoothing["median"] / fixed["median"] - 1
         data[name] = {"fixed": fixed, "smoothing": smoothing, "added": added}
         pairs = (found[key] for key in ("median", "iterations") for found in (fixed, smoothing))
