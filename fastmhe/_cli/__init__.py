@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _show_warning(message: Any, *_: Any) -> None:
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"fastmhe: warning: {message}", file=sys.stderr)
 
 

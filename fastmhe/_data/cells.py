@@ -27,8 +27,9 @@ _DATES = [
     *(
         order.replace("/", separator)
         for order in ("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d")
-        for separator in "-/."
+        for separator in "-/"
     ),
+    *("%d.%m.%Y", "%d.%m.%y", "%Y.%m.%d"),
     *("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%Y-%m"),
 ]
 _TIMES = ["%H:%M:%S", "%H:%M:%S.%f", "%H:%M", "%I:%M:%S %p", "%I:%M:%S.%f %p", "%I:%M %p"]
@@ -83,17 +84,13 @@ def numbers(columns: Sequence[Column], delimiter: str, decimal: str | None) -> A
     if isinstance(second, np.ndarray):
         return second
     row, column = max(first, second)
-    if is_number(columns[column].cells[row]) and not np.isinf(_largest(columns[column].cells[row])):
+    cell = columns[column].cells[row]
+    if not all(pattern.fullmatch(cell) for pattern in _NUMBER.values()) and is_number(cell):
         raise ValueError(f"{columns[column].quote(row)}, which has another decimal mark.")
     raise ValueError(
         f"{columns[column].quote(row)}, which is not a finite number. "
         "Leave a cell empty where its value is missing."
     )
-
-
-def _largest(cell: str) -> float:
-    marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
-    return max(abs(float(cell.translate(_PLAIN[mark]))) for mark in marks)
 
 
 def _cell_with(columns: Sequence[Column], mark: str) -> str | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastmhe._checks import Array
 
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
+_UNIT = re.compile(r"(\([^()]*\)|\[[^\[\]]*\])$")
 _TIME_NAMES = {"t", "time", "timestamp", "datetime", "date", "elapsed", "elapsedtime", "seconds"}
 # Time steps this many times the model's dt, or as many times less, suggest another unit.
 _SUSPECT_RATIO = 20
@@ -20,7 +20,7 @@ def _folded(label: Any) -> str:
 
 
 def _without_unit(label: Any) -> str:
-    return _folded(_UNIT.sub("", str(label)))
+    return _UNIT.sub("", _folded(label))
 
 
 def matches(name: str, labels: Sequence[Any]) -> list[int]:

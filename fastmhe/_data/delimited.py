@@ -105,9 +105,10 @@ def split(text: str, names: Sequence[str]) -> Table:
     if not text.strip():
         raise ValueError("it is empty.")
     delimiter, header_line, labels = _find_header(text, names)
-    rows, lines, width, short = [], [], len(labels), False
+    rows: list[list[str]] = []
+    lines, width, short = [], len(labels), False
     for line, row in _rows(text, delimiter):
-        is_comment = row[0].startswith("#") and not cells.is_missing(row[0])
+        is_comment = row[0].startswith("#") and not _is_spreadsheet_error(row)
         if line <= header_line or is_comment or row == labels:
             continue
         if not rows and _holds_units(row):
@@ -123,6 +124,11 @@ def split(text: str, names: Sequence[str]) -> Table:
     if short and not text.endswith(("\n", "\r")):
         raise ValueError(f"line {lines[-1]} is cut off. Complete or remove it.")
     return Table(labels, rows, lines, delimiter)
+
+
+def _is_spreadsheet_error(row: list[str]) -> bool:
+    """#DIV/0!, #N/A, and the ##### of a narrow column stand for a value, and start no comment."""
+    return bool(re.fullmatch(r"#[A-Z/0]+[!?]|#N/?[AV]" + "|#+" * any(row[1:]), row[0]))
 
 
 def _holds_units(row: list[str]) -> bool:

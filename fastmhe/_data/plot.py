@@ -11,6 +11,7 @@ from fastmhe._extras import require
 
 _ESTIMATE, _MEASURED, _BOUND, _FAILED = "#0072B2", "#555555", "#E69F00", "#D55E00"
 _PANELS_PER_COLUMN = 5
+_FARTHEST_SHOWN = 10
 # More points than this are drawn as pixels, or a PDF would take minutes to open.
 _MOST_VECTOR_POINTS = 5000
 
@@ -34,8 +35,10 @@ def pyplot_figure(**options: Any) -> Any:
 
 
 def check_format(suffix: str) -> None:
-    if suffix[1:].lower() not in bare_figure().canvas.get_supported_filetypes():
+    """Raises unless a figure can be drawn and saved in a file with this suffix."""
+    if suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"A figure cannot be saved as {suffix!r}. Use .png, .pdf or .svg.")
+    bare_figure()
 
 
 def _literal(text: str) -> str:
@@ -44,8 +47,13 @@ def _literal(text: str) -> str:
 
 
 def _limits(panel: Panel) -> tuple[float, float]:
-    """The band starts far wider than it ends, and would flatten the rest if all were shown."""
-    shown = [panel.estimate] if panel.measured is None else [panel.estimate, panel.measured]
+    """Leaves out what would flatten the rest: absurd measurements, and the band's wide start."""
+    shown = [panel.estimate]
+    if panel.measured is not None:
+        misses = np.abs(panel.measured - panel.estimate)
+        if (known := np.isfinite(misses)).any():
+            usual = np.ptp(panel.estimate[known]) + np.median(misses[known])
+            shown.append(panel.measured[misses <= _FARTHEST_SHOWN * usual])
     if panel.deviation is not None:
         usual = np.minimum(panel.deviation, np.quantile(panel.deviation, 0.8))
         shown += [np.clip(panel.estimate + side * usual, *panel.bounds) for side in (-2, 2)]
@@ -103,5 +111,6 @@ def draw(
         zone = getattr(time[0], "tzinfo", None)
         axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator(), tz=zone))
     figure.align_ylabels()
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=5, frameon=False)
+    style = {"loc": "outside upper center", "ncols": 5, "frameon": False, "fontsize": "small"}
+    figure.legend(legend.values(), legend, **style)
     return figure

@@ -11,7 +11,7 @@ from fastmhe._checks import Array
 # A misfit is reported if it is both unlikely to be chance and large enough to matter.
 _CHANCE = 1e-3
 _SIZE_FACTOR, _BIAS, _CORRELATION = 1.2, 0.15, 0.1
-_OUTLIER_DEVIATIONS = 5
+_OUTLIER_DEVIATIONS, _OUTLIER_SHARE = 5, 1e-4
 _LAGS, _FEWEST_SAMPLES = 10, 20
 _MAD_PER_DEVIATION = 0.6745
 # A direction is undetermined if the log leaves it more than this share of its prior variance.
@@ -77,11 +77,17 @@ def judge_innovations(name: str, innovations: Array) -> tuple[Fit, list[str]]:
 
     findings = []
     spread = max(1.0, np.median(np.abs(values)) / _MAD_PER_DEVIATION)
-    usual = values[np.abs(values) <= _OUTLIER_DEVIATIONS * spread]
-    if count - len(usual) > count * 1e-4:
+    wild = np.abs(values) > _OUTLIER_DEVIATIONS * spread
+    usual, outliers = values[~wild], np.abs(values[1:][wild[1:]])
+    if wild[0]:
         findings.append(
-            f"{name}: {count - len(usual)} of {count} innovations are outliers, up to "
-            f"{np.abs(values).max():.0f} deviations. Use v_loss=Huber(2) if the sensor glitches, "
+            f"{name}: the first measurement is {abs(values[0]):.0f} deviations from what x0 "
+            "predicts. Improve x0, or raise P0."
+        )
+    if len(outliers) > count * _OUTLIER_SHARE:
+        findings.append(
+            f"{name}: {len(outliers)} of {count} innovations are outliers, up to "
+            f"{outliers.max():.0f} deviations. Use v_loss=Huber(2) if the sensor glitches, "
             "or a w_loss if the state jumps."
         )
     size, squares = float(np.sqrt(np.mean(usual**2))), usual @ usual

@@ -79,14 +79,20 @@ class _Block:
         return np.array([sample.ticket])
 
 
+def _labels(names: tuple[str, ...], letter: str) -> list[str]:
+    """Default names become python-control's defaults, so that they connect with its systems."""
+    is_default = all(name == f"{letter}{i}" for i, name in enumerate(names))
+    return [f"{letter}[{i}]" if is_default else name for i, name in enumerate(names)]
+
+
 def build(estimator: Estimator, name: str) -> Any:
     control, block = require("control", "control", "to_control()"), _Block(estimator)
     model = estimator.model
-    estimated = [*model.states, *estimator._core.design.parameters]
+    estimated = [*_labels(model.states, "x"), *estimator._core.design.parameters]
     return control.NonlinearIOSystem(
         block.advance,
         block.outputs,
-        inputs=[*model.outputs, *model.inputs],
+        inputs=_labels(model.outputs, "y") + _labels(model.inputs, "u"),
         # x[0] becomes x_hat[0], so that python-control still sees one vector signal.
         outputs=[re.sub(r"(\[\d+\])?$", r"_hat\1", label, count=1) for label in estimated],
         states=["ticket"],

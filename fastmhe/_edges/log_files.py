@@ -169,6 +169,9 @@ def _convert(
             RuntimeWarning,
             stacklevel=4,
         )
+    for i in np.flatnonzero(np.isnan(values[:, :ny]).all(axis=0)):
+        message = f"The log's column {numeric[i].label!r} holds no values."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     U = values[:, ny : len(places)].copy() if len(places) > ny else None
     return Log(values[:, :ny].copy(), U, t, stamps, times)
 

@@ -110,8 +110,7 @@ def _refuse_global(*_: Any) -> None:
     raise TypingError("Pass the result of to_numba() to the function as an argument.")
 
 
-@intrinsic
-def _enter(
+def _type_entry(
     typing: Any, handle: Any, verbs: Any, y: Any, ny: Any, u: Any, nu: Any, dt: Any, x: Any
 ) -> Any:
     """Takes the handle and the arrays whole, so that they outlive the call."""
@@ -129,6 +128,9 @@ def _enter(
 
     whole = types.int64
     return whole(handle, whole, y, whole, u, whole, types.float64, x), generate
+
+
+_enter: Any = intrinsic(_type_entry)
 
 
 def _is_none(kind: Any) -> bool:
@@ -150,7 +152,7 @@ def _compile_vector(value: Any) -> Any:
             return lambda value: (value, len(value))
         return lambda value: (value.astype(np.float64), len(value))
     if isinstance(value, types.List | types.BaseTuple):
-        items = [value.dtype] if isinstance(value, types.List) else value.types
+        items = [value.dtype] if isinstance(value, types.List) else list(value)
         if all(isinstance(item, _REAL) for item in items):
             return lambda value: (np.array(value, np.float64), len(value))
     raise TypingError(f"y and u must be real: a number, a vector, a list or a tuple, not {value}.")
@@ -188,16 +190,17 @@ def _call(handle: Any, verbs: int, y: Any, u: Any, dt: Any) -> CompiledEstimate:
     raise RuntimeError("This estimator needs Python for this call, so it cannot be made here.")
 
 
-@overload_method(HandleType, "update", strict=False)
-def _compile_update(handle: Any, y: Any, u: Any = None) -> Any:
+# Numba wants these signatures to equal those of their lambdas, annotations included.
+@overload_method(HandleType, "update")
+def _compile_update(handle, y, u=None):  # type: ignore[no-untyped-def]
     return lambda handle, y, u=None: _call(handle, _UPDATES, y, u, None)
 
 
-@overload_method(HandleType, "predict", strict=False)
-def _compile_predict(handle: Any, u: Any = None, dt: Any = None) -> Any:
+@overload_method(HandleType, "predict")
+def _compile_predict(handle, u=None, dt=None):  # type: ignore[no-untyped-def]
     return lambda handle, u=None, dt=None: _call(handle, _PREDICTS, None, u, dt).x
 
 
-@overload_method(HandleType, "step", strict=False)
-def _compile_step(handle: Any, y: Any, u: Any = None, dt: Any = None) -> Any:
+@overload_method(HandleType, "step")
+def _compile_step(handle, y, u=None, dt=None):  # type: ignore[no-untyped-def]
     return lambda handle, y, u=None, dt=None: _call(handle, _UPDATES | _PREDICTS, y, u, dt)

@@ -114,7 +114,7 @@ class History:
         return np.tile(self._fixed_values, (len(self), 1)) if self.weights is None else self.weights
 
     def _weights_by_name(self) -> list[tuple[str, Array]]:
-        rows = [] if self.weights is None else self.weights.T
+        rows: Any = [] if self.weights is None else self.weights.T
         return [(f"weight{i}", row) for i, row in enumerate(rows)]
 
     def _require_samples(self, verb: str) -> None:
