@@ -83,7 +83,7 @@ cdef int64_t call_from_numba(
         memcpy(port.y, y, 8 * ny)
     if nu > 0:
         memcpy(port.u, u, 8 * nu)
-    result = -check_staged(port, verbs, nu >= 0, dt)
+    result = -<int64_t>check_staged(port, verbs, nu >= 0, dt)
     if result == ACCEPTED:
         if verbs & UPDATES:
             port.perform(port.estimator, UPDATE)

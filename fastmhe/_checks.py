@@ -57,9 +57,9 @@ def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
 
 
 def whole(value: Any, name: str, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if not least <= float(value) <= most:
+    if not least <= value <= most:
         raise ValueError(f"{name} is {value!r}. It must be from {least:,} to {most:,}.")
     if not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
@@ -134,7 +134,9 @@ def bounds(value: Any, name: str, size: int, noun: str) -> tuple[Array, Array]:
     """The lower and the upper side, with infinities where there is no bound."""
     if value is None:
         value = (None, None)
-    if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, tuple | list) or len(value) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper), not {value!r}.")
     sides = []
     for side, word, open_end in zip(value, ("lower", "upper"), (-np.inf, np.inf), strict=True):

@@ -54,6 +54,6 @@ cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
         length = min(1.0, length * max(0.99, 1 - max(gap, 1e-6)))
         move_sides(qp, length)
         infeasibility *= 1 - length
-        if infeasibility > 1e-9 and largest_dual(qp) > 1e16 * depth:
+        if largest_dual(qp) > 1e16 * depth:
             return INFEASIBLE
-    return INFEASIBLE if infeasibility > 1e-9 else STALLED
+    return STALLED if infeasibility < 1e-9 and hard_rows_hold(qp) else INFEASIBLE

@@ -2,13 +2,22 @@
 
 import math
 
-from fastmhe._methods.adaptive_arrival import dead_zone_update, forgetting_update, trace
-from fastmhe._methods.basics import active_qp, add, all_finite, count_factorizations, dot, fill
+from fastmhe._methods.adaptive_arrival import (
+    dead_zone_update,
+    downdate,
+    forgetting_update,
+    project,
+    trace,
+)
+from fastmhe._methods.basics import active_qp, add, all_finite, count_factorizations, fill
 from fastmhe._methods.linearize import evaluate_dynamics, linearize_rows
 from fastmhe._methods.state import DEAD_ZONE, FILTERING, FORGETTING, SMOOTHING, ZERO, Estimator
 from fastmhe._native.jit import native
 from fastmhe._native.views import copy, flat
 from fastmhe._qp import DIFFUSE
+
+# In squared standard deviations from the estimate.
+FARTHEST_MEAN = 1e6
 
 
 @native
@@ -23,8 +32,12 @@ def smoothing_update(est: Estimator) -> None:
     add(1.0, qp.x[1], prior.next_mean)
     qp.second_gradient(qp.handle)
     count_factorizations(est, qp)
-    for j in range(est.plant.n):
-        add(dot(prior.next_root[j], qp.costate[1]), prior.next_root[j], prior.next_mean)
+    distance = project(prior, qp.costate[1])
+    if distance > FARTHEST_MEAN:
+        # Narrowing a nearly diffuse prior keeps its gradient here, and the digits of its mean.
+        downdate(prior, distance, FARTHEST_MEAN)
+        project(prior, qp.costate[1])
+    add(1.0, prior.scratch[1], prior.next_mean)
 
 
 @native

@@ -16,6 +16,8 @@ from fastmhe._native.views import copy, flat
 
 # The cost of a residual of about 14,000 standard deviations.
 ABSURD_COST = 1e8
+# A prediction this many times its usual spread keeps too few digits of the part that matters.
+LOST = 1e12
 
 
 @native
@@ -82,9 +84,45 @@ def restart_prior(est: Estimator, mean: Vector) -> None:
 
 
 @native
+def is_far_out(est: Estimator, z: Vector) -> bool:
+    far = False
+    for i in range(est.plant.n):
+        far = far or abs(z[i]) > LOST * est.plant.spread[i]
+    return far
+
+
+@native
+def drop_lost_predictions(est: Estimator) -> None:
+    """After a long gap, an unstable plant's prediction is all rounding error and no information.
+
+    Subtracting it from a measurement would leave nothing, so such a state goes back to x0, under
+    its huge variance.
+    """
+    prior, plant, deviation, lost = est.prior, est.plant, est.prior.scratch[0], False
+    fill(deviation, 0.0)
+    for i in range(plant.n):
+        for j in range(plant.n):
+            deviation[i] = math.hypot(deviation[i], prior.root[j, i])
+        if deviation[i] > 1e-6 * max(abs(prior.mean[i]), LOST * plant.spread[i]):
+            prior.mean[i], lost = plant.x0[i], True
+            for k in range(est.window.stages):
+                est.point.z[k, i] = plant.x0[i]
+    if lost:
+        fill(flat(prior.root), 0.0)
+        for i in range(plant.n):
+            prior.root[i, i] = deviation[i]
+        est.prepared = False
+        clip_to_bounds(est, 0)
+
+
+@native
 def restart_at(est: Estimator, mean: Vector) -> bool:
     restart_prior(est, mean)
     copy(mean, est.point.z[0])
+    if is_far_out(est, mean):
+        for i in range(est.plant.n):
+            est.prior.root[i, i] += abs(mean[i])
+        drop_lost_predictions(est)
     fill(est.search.margin, 0.0)
     clip_to_bounds(est, 0)
     copy_point(est, est.point, est.fallback.point)
@@ -140,7 +178,7 @@ def recover(est: Estimator, status: int) -> int:
         retried = attempt(est)
         if retried <= STALLED:
             return retried
-    if fallback.has_measurement:
+    if fallback.has_measurement and not is_far_out(est, fallback.point.z[est.window.stages - 1]):
         withdraw_measurement(est)
         rewind(est)
         if attempt(est) <= STALLED:

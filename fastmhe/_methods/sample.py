@@ -7,9 +7,16 @@ from fastmhe._methods.arrival import adopt_next_prior, find_next_prior
 from fastmhe._methods.basics import active_qp, all_finite, count_factorizations, fill
 from fastmhe._methods.dispatch import attempt
 from fastmhe._methods.linearize import evaluate_dynamics, linearize
-from fastmhe._methods.recovery import checkpoint, needs_recovery, recover, restart_prior
-from fastmhe._methods.rows import clip_to_bounds
 from fastmhe._methods.margins import release_margins
+from fastmhe._methods.recovery import (
+    checkpoint,
+    drop_lost_predictions,
+    is_far_out,
+    needs_recovery,
+    recover,
+    restart_prior,
+)
+from fastmhe._methods.rows import clip_to_bounds
 from fastmhe._methods.stand_ins import set_dynamics_stand_in
 from fastmhe._methods.state import Estimator, Report
 from fastmhe._methods.status import MEASUREMENT_REJECTED, RESTARTED, STALLED
@@ -84,6 +91,8 @@ def update(est: Estimator, report: Report, row: int) -> None:
     fallback, stage = est.fallback, est.window.stages - 1 - est.sample.delay
     checkpoint(est, stage)
     fallback.has_measurement = file_measurement(est, stage)
+    if fallback.has_measurement and is_far_out(est, est.prior.mean):
+        drop_lost_predictions(est)
     status = solve_sample(est)
     report.status[row] = max(status, fallback.unreported)
     fallback.unreported = 0

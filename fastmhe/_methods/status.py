@@ -52,6 +52,6 @@ _MESSAGES = {
         "it can until you widen them or give them a penalty."
     ),
     RESTARTED: (
-        "The model gave NaN or infinity, so the window was started again from the last estimate."
+        "The model gave NaN or overflowed, so the window was started again from the last estimate."
     ),
 }
