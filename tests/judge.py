@@ -261,13 +261,14 @@ def root_weights(white, channel_losses):
     return np.sqrt([loss.delta / max(abs(r), loss.delta) if loss else 1.0 for r, loss in pairs])
 
 
-def linear_sample(f, h, x, u, w, v, Q, R, v_loss, w_loss):
+def linear_sample(f, h, x, u, w, v, Q, R, v_loss, w_loss, calm=False):
     """One sample near x and w: dx⁺ = A dx + B e - offset, at a cost of ½|e|² + ½|r - C dx|²."""
     seen = np.flatnonzero(~np.isnan(v))
     whiten = np.linalg.inv(np.linalg.cholesky(R[np.ix_(seen, seen)]))
     whiten *= root_weights(whiten @ v[seen], losses(v_loss, seen))[:, None]
     factor, channels = root(Q)
     factor /= root_weights(np.linalg.lstsq(factor, w, rcond=None)[0], losses(w_loss, channels))
+    w = 0 * w if calm else w
     A, G = jacobian(f, 0, x, u, w), jacobian(f, 2, x, u, w)
     return A, G @ factor, G @ w, whiten @ jacobian(h, 0, x, u)[seen], whiten @ v[seen]
 
@@ -325,7 +326,7 @@ def run(f, h, Y, U=None, *, horizon, Q, R, x0, P0, arrival="smoothing", G=None, 
             return x, P
         if arrival == "filtering":
             x, u = windows[first].X[-1], U[first]
-            sample = linear_sample(f, h, x, u, noises[0], window.V[0], *tuning)
+            sample = linear_sample(f, h, x, u, noises[0], window.V[0], *tuning, calm=True)
             return f(x, u, calm).full().ravel(), kalman_covariance(P, sample)
         if arrival == "smoothing":
             along = zip(window.X, U[first:], noises, window.V, strict=False)

@@ -1,0 +1,183 @@
+"""Threads, processes and the cache of compiled code."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from common import estimator
+
+import fastmhe as fm
+from fastmhe._methods import loader
+from fastmhe._native import cache
+from fastmhe._problems import PROBLEMS
+
+_, Y, U = PROBLEMS["cart"].simulate(0, 50)
+
+
+def test_a_second_thread_gets_an_error_while_the_first_is_inside():
+    inside, leave = threading.Event(), threading.Event()
+
+    def h(x, u, p):
+        if threading.current_thread() is not threading.main_thread():
+            inside.set()
+            leave.wait(60)
+        return x
+
+    mhe = fm.MHE(
+        fm.Model.discrete(lambda x, u, p: x, h, states=1, trace=False),
+        horizon=2,
+        Q=1,
+        R=1,
+        x0=0,
+        P0=1,
+    )
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(mhe.step, 1.0)
+        assert inside.wait(60)
+        try:
+            for call in (
+                lambda: mhe.step(2.0),
+                mhe.predict,
+                mhe.reset,
+                lambda: mhe.run([1.0]),
+                mhe.__reduce__,
+            ):
+                with pytest.raises(RuntimeError, match="already in use"):
+                    call()
+        finally:
+            leave.set()
+    assert first.result().x == pytest.approx(0.5)
+
+
+def test_threads_that_race_on_one_estimator_never_corrupt_it():
+    shared, alone = estimator("cart"), estimator("cart")
+
+    def hammer():
+        done = 0
+        while done < 300:
+            try:
+                done += shared.step(Y[0], U[0]).ok
+            except RuntimeError:
+                continue
+
+    with ThreadPoolExecutor(3) as pool:
+        for future in [pool.submit(hammer) for _ in range(3)]:
+            future.result()
+    alone.run(np.tile(Y[0], (900, 1)), np.tile(U[0], (900, 1)))
+    assert np.array_equal(shared.step(Y[1], U[1]).x, alone.step(Y[1], U[1]).x)
+
+
+def inherited_and_new(mhe):
+    return mhe.run(Y, U).x, estimator("one_sided").step(1.0).x
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_other_processes(method):
+    with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
+        theirs = pool.submit(inherited_and_new, estimator("cart")).result(120)
+    for there, here in zip(theirs, inherited_and_new(estimator("cart")), strict=True):
+        assert np.array_equal(there, here)
+
+
+def test_stepping_keeps_no_memory():
+    mhe = estimator("cart")
+    mhe.run(Y, U)
+    tracemalloc.start()
+    for _ in range(100):
+        for y, u in zip(Y, U, strict=True):
+            estimate = mhe.step(y, u)
+            assert estimate.trajectory.size + estimate.P.size + estimate.x.size == 104
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert kept < 10_000
+
+
+def test_a_first_estimate_imports_neither_numba_nor_scipy():
+    loader.library()
+    script = (
+        "import sys, fastmhe as fm\n"
+        "model = fm.Model.discrete(lambda x, u, p: x**2, lambda x, u, p: x, states=1)\n"
+        "assert fm.MHE(model, horizon=2, Q=1, R=1, x0=0, P0=1).step(1.0).ok\n"
+        "print(sorted({'numba', 'scipy', 'pandas', 'matplotlib'} & set(sys.modules)))"
+    )
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    result = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True
+    )
+    assert (result.stdout, result.stderr) == ("[]\n", "")
+
+
+@pytest.fixture
+def compilations(tmp_path, monkeypatch):
+    """A private cache, and a compiler that only counts."""
+    calls = []
+    monkeypatch.setenv("FASTMHE_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(
+        cache, "compile_entry", lambda entry: calls.append(entry) or b"code" * 50_000
+    )
+    return calls
+
+
+def load():
+    assert cache.object_code("entry", loader.cache_file()) == b"code" * 50_000
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda c: c[:-1], lambda c: b"", lambda c: c[:99] + b"!" + c[100:]]
+)
+def test_a_damaged_cache_costs_one_compilation(compilations, damage):
+    load()
+    load()
+    assert len(compilations) == 1
+    loader.cache_file().write_bytes(damage(loader.cache_file().read_bytes()))
+    load()
+    load()
+    assert len(compilations) == 2
+
+
+def test_code_for_another_cpu_or_other_sources_is_not_used(compilations, monkeypatch, tmp_path):
+    load()
+    ours = loader.cache_file()
+    monkeypatch.setattr(cache, "host_cpu", lambda: ("other", ""))
+    loader.cache_file().write_bytes(ours.read_bytes())
+    load()
+    assert len(compilations) == 2
+    source = tmp_path / "method.py"
+    source.write_text("a = 1")
+    before = cache.cache_file([source])
+    source.write_text("a = 2")
+    assert cache.cache_file([source]) != before
+
+
+def test_an_unwritable_cache_says_so_and_goes_on(compilations, tmp_path, capsys):
+    (tmp_path / "cache").write_text("a file where the folder should be")
+    load()
+    assert "FASTMHE_CACHE_DIR" in capsys.readouterr().err
+
+
+def test_writers_that_race_leave_a_whole_file(compilations):
+    def write_and_read(_):
+        cache.write(loader.cache_file(), b"code" * 50_000)
+        load()
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(write_and_read, range(40)))
+    assert not compilations
+    assert list(cache.cache_directory().iterdir()) == [loader.cache_file()]
+
+
+def test_the_compilation_says_that_it_is_happening(monkeypatch, capsys):
+    def compiler(command, **_):
+        assert "compiling" in capsys.readouterr().err
+        with open(command[-1], "wb") as file:
+            file.write(b"code")
+
+    monkeypatch.setattr(subprocess, "run", compiler)
+    assert cache.compile_entry("entry") == b"code"

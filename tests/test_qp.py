@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+from random_qp import KINDS, call, kkt_error, load, random_problem, solve_outside
+
+from fastmhe import _qp
+from fastmhe._ext.cpu import kernel_sets
+
+every_kernel_set = pytest.mark.parametrize("kernels", kernel_sets())
+seeds = st.integers(0, 2**32 - 1)
+complete_methods = st.sampled_from([_qp.AUTOMATIC, _qp.INTERIOR_POINT])
+BLOCK_EDGES = [*range(1, 14), 15, 16, 17, 23, 24, 25, 31, 32, 33, 40, 41, 49]
+
+
+def states(qp, problem):
+    return qp.x[:, : problem.n]
+
+
+@pytest.mark.parametrize("kinds", [("hard",), KINDS], ids=["bounds", "every_row"])
+@pytest.mark.parametrize("mixed", [False, True])
+def test_each_method_and_kernel_set_agrees_with_clarabel(kinds, mixed):
+    settled = tried = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        problem = random_problem(rng, 1 + seed % 10, 1 + seed % 7, kinds=kinds, mixed=mixed)
+        x, cost = solve_outside(problem)
+        for kernels in kernel_sets():
+            for method in (_qp.INTERIOR_POINT, _qp.ACTIVE_SET, _qp.AUTOMATIC):
+                qp = load(problem, kernels, method)
+                outcome = call(qp, "solve")
+                if method == _qp.ACTIVE_SET:
+                    tried, settled = tried + 1, settled + (outcome == _qp.SOLVED)
+                    assert qp.interior_iterations == 0
+                    if outcome == _qp.STALLED:
+                        continue
+                assert outcome == _qp.SOLVED
+                call(qp, "price_solution")
+                np.testing.assert_allclose(states(qp, problem), x, atol=1e-7)
+                assert qp.cost == pytest.approx(cost, rel=1e-8, abs=1e-9)
+    # Alone and from a cold start, the active-set method may cycle. It must say so, and be rare.
+    assert settled >= 0.9 * tried
+
+
+@every_kernel_set
+@pytest.mark.parametrize("mixed", [False, True])
+def test_every_size_around_the_block_edges(kernels, mixed):
+    for n in BLOCK_EDGES:
+        problem = random_problem(np.random.default_rng(n), n, 4, mixed=mixed)
+        qp = load(problem, kernels)
+        assert call(qp, "solve") == _qp.SOLVED
+        assert kkt_error(problem, qp) < 1e-9, n
+        assert not qp.x[:, n:].any()
+
+
+@given(
+    seeds, st.integers(1, 9), st.sampled_from([1, 1e-3, 1e-9, 0]), st.booleans(), complete_methods
+)
+def test_degenerate_and_nearly_infeasible_problems(seed, n, width, mixed, method):
+    rng = np.random.default_rng(seed)
+    problem = random_problem(rng, n, 6, kinds=KINDS, mixed=mixed, width=width)
+    qp = load(problem, method=method)
+    assert call(qp, "solve") == _qp.SOLVED
+    assert kkt_error(problem, qp) < 1e-6
+
+
+@given(seeds, st.integers(1, 9), complete_methods)
+def test_units_of_the_states_do_not_matter(seed, n, method):
+    rng = np.random.default_rng(seed)
+    p = random_problem(rng, n, 6, kinds=KINDS)
+    plain = load(p, method=method)
+    unit = 10 ** rng.uniform(-6, 6, n)
+    p.A, p.b, p.C = unit[:, None] * p.A / unit, p.b * unit, p.C / unit
+    p.G, p.root, p.mean = unit[:, None] * p.G, unit[:, None] * p.root, unit * p.mean
+    picked = slice(p.dense, p.dense + len(p.state_picks))
+    for name, power in {
+        "offset": 1,
+        "lower": 1,
+        "upper": 1,
+        "softness": 2,
+        "nominal": 2,
+        "cap": -1,
+    }.items():
+        getattr(p, name)[:, picked] *= unit[p.state_picks] ** power
+    scaled = load(p, method=method)
+    assert call(plain, "solve") == call(scaled, "solve") == _qp.SOLVED
+    np.testing.assert_allclose(states(scaled, p) / unit, states(plain, p), atol=1e-6)
+
+
+@given(seeds, st.integers(1, 6), st.sampled_from([1.0, 1e-4]), complete_methods)
+def test_contradictory_rows_are_reported(seed, n, gap, method):
+    rng = np.random.default_rng(seed)
+    p = random_problem(rng, n, 5, mixed=True)
+    k, row = int(rng.integers(4)), p.dense - 1
+    assume(p.state_picks)
+    p.C[k, row], p.D[k, row], p.offset[k, [row, p.dense]] = np.eye(n)[p.state_picks[0]], 0, 0
+    p.lower[k, [row, p.dense]], p.upper[k, [row, p.dense]] = (gap, -np.inf), (np.inf, 0)
+    assert call(load(p, method=method), "solve") == _qp.INFEASIBLE
+
+
+@pytest.mark.parametrize("method", [_qp.AUTOMATIC, _qp.INTERIOR_POINT])
+def test_a_zero_prior(method):
+    for seed in range(10):
+        problem = random_problem(np.random.default_rng(seed), 3, 8, kinds=KINDS)
+        x, _ = solve_outside(problem, prior=False)
+        problem.root = problem.root * np.sqrt(_qp.DIFFUSE)
+        qp = load(problem, method=method)
+        assert call(qp, "solve") == _qp.SOLVED
+        np.testing.assert_allclose(states(qp, problem), x, atol=1e-6)
+
+
+def test_one_factorization_serves_many_right_hand_sides():
+    rng = np.random.default_rng(0)
+    problem = random_problem(rng, 5, 8, kinds=("absent",))
+    qp = load(problem)
+    call(qp, "prepare")
+    for _ in range(3):
+        qp.offset[:] = problem.offset = rng.normal(size=problem.offset.shape)
+        call(qp, "backsolve")
+        np.testing.assert_allclose(states(qp, problem), solve_outside(problem)[0], atol=1e-8)
+    assert qp.factorizations == 1
+
+
+def test_the_right_guess_costs_one_factorization():
+    problem = random_problem(np.random.default_rng(3), 4, 20, width=0.3)
+    cold, warm = load(problem), load(problem)
+    assert call(cold, "solve") == _qp.SOLVED
+    assert cold.factorizations > 1
+    warm.place[:] = cold.place
+    assert call(warm, "solve") == _qp.SOLVED
+    assert warm.factorizations == 1
+
+
+@pytest.mark.parametrize("name", ["A", "b", "C", "offset", "prior_mean"])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_data_that_are_not_finite_are_reported(name, bad):
+    for method in (_qp.AUTOMATIC, _qp.INTERIOR_POINT):
+        qp = load(random_problem(np.random.default_rng(1), 3, 5), method=method)
+        getattr(qp, name).flat[0] = bad
+        assert call(qp, "solve") == _qp.NOT_FINITE

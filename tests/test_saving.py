@@ -1,0 +1,148 @@
+import copy
+import io
+import json
+import os
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from saved_cases import CASES, FOLDER, SAVED_AT, TUNING, U, Y, advanced, finish, mhe, pendulum
+
+import fastmhe as fm
+from fastmhe._estimators.storage import VERSION
+
+RESUME = """
+import pickle, sys
+from pathlib import Path
+from saved_cases import *
+folder = Path(sys.argv[1])
+for name, build in CASES.items():
+    restored = build()
+    restored.restore(folder / name)
+    unpickled = pickle.loads((folder / f"{name}.pickle").read_bytes())
+    np.save(folder / f"{name}.npy", [finish(restored), finish(unpickled)])
+"""
+
+
+def test_a_run_resumes_in_a_new_process(tmp_path):
+    for name in CASES:
+        estimator = advanced(name)
+        estimator.save(tmp_path / name)
+        (tmp_path / f"{name}.pickle").write_bytes(pickle.dumps(estimator))
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", RESUME, tmp_path], env=environment, check=True)
+    for name in CASES:
+        for resumed in np.load(tmp_path / f"{name}.npy"):
+            np.testing.assert_allclose(resumed, finish(advanced(name)), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_copies_made_between_update_and_predict_go_on_alike(name):
+    original, copied, untouched = (CASES[name]() for _ in range(3))
+    for y, u in zip(Y[:12], U, strict=False):
+        expected = untouched.step(y, u).x
+        for estimator in (original, copied):
+            np.testing.assert_allclose(estimator.update(y, u).x, expected, rtol=0, atol=1e-12)
+        copied = copy.deepcopy(original)
+        original.predict(u)
+        copied.predict(u)
+
+
+def test_changed_parameters_and_bounds_are_part_of_the_state(tmp_path):
+    original, restored = mhe(), mhe()
+    original.set_params(k=2.0)
+    original.set_bounds(x_bounds=(-0.5, 0.5), w_bounds=(-0.2, 0.2))
+    original.run(Y[:SAVED_AT], U[:SAVED_AT])
+    original.set_bounds(w_bounds=None)
+    original.save(tmp_path / "state")
+    restored.restore(tmp_path / "state")
+    assert np.array_equal(finish(restored), finish(original))
+
+
+def test_there_is_a_kept_file_for_every_format_version():
+    assert {path.name.split("_")[0] for path in FOLDER.iterdir()} == {
+        f"v{i + 1}" for i in range(VERSION)
+    }
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.npz")), ids=lambda path: path.stem)
+def test_files_of_every_format_version_still_open(path):
+    name = path.stem.partition("_")[2]
+    restored = CASES[name]()
+    restored.restore(path)
+    np.testing.assert_allclose(finish(restored), finish(advanced(name)), atol=1e-4)
+
+
+def rewritten(content, **changes):
+    out = io.BytesIO()
+    np.savez(out, **dict(np.load(io.BytesIO(content))) | changes)
+    return out.getvalue()
+
+
+def test_a_damaged_file_is_refused_and_changes_nothing(tmp_path):
+    path, estimator = tmp_path / "state", advanced("mhe")
+    CASES["mhe"]().save(path)
+    good = path.read_bytes()
+    header = json.loads(str(np.load(path)["header"]))
+    damaged = [good[:size] for size in range(0, len(good), 499)] + [good[:-1], b"t,y\n0,1\n"]
+    damaged.append(good[:200] + bytes([good[200] ^ 1]) + good[201:])
+    for name, value in {
+        "point.z": np.zeros((99, 3)),
+        "qp.lower": np.zeros(3),
+        "samples": "many",
+        "rows": 1,
+    }.items():
+        damaged.append(rewritten(good, **{name: value}))
+    damaged.append(rewritten(good, samples=np.array([print], dtype=object)))
+    for content in damaged:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a complete file"):
+            estimator.restore(path)
+    path.write_bytes(rewritten(good, header=json.dumps(header | {"version": VERSION + 1})))
+    with pytest.raises(ValueError, match="Upgrade fastmhe"):
+        estimator.restore(path)
+    with pytest.raises(FileNotFoundError):
+        estimator.restore(tmp_path / "absent")
+    assert np.array_equal(finish(estimator), finish(advanced("mhe")))
+
+
+@pytest.mark.parametrize(
+    ("other", "difference"),
+    [
+        (lambda: mhe(pendulum(substeps=2)), "model"),
+        (lambda: mhe(pendulum(G=np.diag([1, 2]))), "model"),
+        (lambda: mhe(horizon=6), "horizon"),
+        (lambda: mhe(arrival="fixed"), "arrival"),
+        (lambda: mhe(estimate={"k": fm.Parameter(1)}), "estimate"),
+        (lambda: fm.EKF(pendulum(), **TUNING), "estimator"),
+    ],
+)
+def test_a_file_from_another_estimator_is_refused(tmp_path, other, difference):
+    other().save(tmp_path / "state")
+    with pytest.raises(ValueError, match=f"different {difference}"):
+        mhe().restore(tmp_path / "state")
+
+
+def test_a_save_that_fails_keeps_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "state"
+    mhe().save(path)
+    before = path.read_bytes()
+
+    def disk_full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="No space left.*state"):
+        advanced("rti").save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == before
+
+
+def test_results_pickle():
+    estimator = CASES["mhe"]()
+    for result in (estimator.run(Y, U), estimator.update(Y[0])):
+        again = pickle.loads(pickle.dumps(result))
+        assert np.array_equal(again.P, result.P)
+        assert np.array_equal(again.params["k"], result.params["k"])
