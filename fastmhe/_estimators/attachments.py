@@ -1,15 +1,15 @@
 """The extra memory of the homotopy and of the multiple-model iteration."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastmhe._checks import Array
 from fastmhe._estimators.design import HomotopyPlan, MixturePlan
-from fastmhe._estimators.formulation import Noises, channels
+from fastmhe._estimators.formulation import Noises, channels, root
 from fastmhe._methods import state
 from fastmhe._native.layout import aligned_zeros
-from fastmhe._qp import new_qp
+from fastmhe._qp import Qp, new_qp
 
 if TYPE_CHECKING:
     from fastmhe._estimators.core import Core
@@ -86,27 +86,46 @@ def homotopy(core: "Core", plan: HomotopyPlan) -> state.Continuation:
     )
 
 
+def _whitening(core: "Core") -> Array:
+    """Whitens a defect of the dynamics. Empty unless every defect has a plain quadratic cost."""
+    noise, n = core.noise, core.layout.n
+    plain = all(row.kind == "x" or (row.softness, row.cap) == (1, np.inf) for row in core.rows)
+    factor = root((noise.G * noise.variance) @ noise.G.T)
+    # Nearly dependent directions are left to the QP solver's root form.
+    regular = (np.diag(factor) > 1e-4 * np.linalg.norm(factor, axis=1)).all()
+    return np.linalg.inv(factor) if plain and regular else np.zeros((0, n))
+
+
+def _weights_qp(plan: MixturePlan, capacity: int, noises: int, **rows: Any) -> Qp:
+    """A QP whose state is the change of the weights, with no row set yet."""
+    count = len(plan.weights0)
+    qp = new_qp(capacity, np.zeros((count, noises)), state_picks=range(count), **rows)
+    qp.A[:, :, :count] = np.eye(count)
+    # This projection keeps the sum of the weights at one.
+    qp.prior_root[:, :count] = np.sqrt(plan.drift) * (np.eye(count) - 1 / count)
+    qp.lower[:], qp.upper[:], qp.cap[:], qp.nominal[:] = -np.inf, np.inf, np.inf, np.inf
+    return qp
+
+
 def mixture(core: "Core", plan: MixturePlan) -> state.Mixture:
     rows, noise, n, count = core.rows, core.noise, core.layout.n, len(plan.weights0)
     outputs, mixed = len(channels(rows, "y", "v")), channels(rows, "mixed_w")
-    dense = outputs + n + len(mixed)
-    qp = new_qp(
+    qp = _weights_qp(
+        plan,
         core.capacity,
-        np.zeros((count, len(noise.variance))),
-        dense_rows=dense,
-        state_picks=range(count),
+        len(noise.variance),
+        dense_rows=outputs + n + len(mixed),
         noise_picks=channels(rows, "w_loss", "w"),
         mixed=True,
     )
     qp.noise_scale[:] = np.sqrt(noise.variance)
-    qp.A[:, :, :count] = np.eye(count)
     qp.D[:, outputs:] = np.vstack([noise.G, noise.mixing[mixed]])
-    # This projection keeps the sum of the weights at one.
-    qp.prior_root[:, :count] = np.sqrt(plan.drift) * (np.eye(count) - 1 / count)
-    qp.lower[:], qp.upper[:], qp.cap[:], qp.nominal[:] = -np.inf, np.inf, np.inf, np.inf
     return state.Mixture(
         qp=qp,
         probe=core.new_qp(),
+        summary=_weights_qp(plan, 2, 1, dense_rows=count - 1, plain_rows=count - 1),
+        whitening=np.ascontiguousarray(_whitening(core)),
+        gram=np.zeros((count, count)),
         weights=np.zeros(count),
         previous=np.zeros(count),
         trial=np.zeros(count),

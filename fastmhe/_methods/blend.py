@@ -106,6 +106,23 @@ def blend_noise_rows(est: Estimator, k: int) -> None:
 
 
 @native
+def rewhiten(est: Estimator, k: int) -> None:
+    """The stand-in's outputs keep R's correlations under their own variances."""
+    qp, L, ratio = est.homotopy.qp, est.window.correlation[k], est.homotopy.variance_ratio
+    first, ny = est.rows.first_constraint, est.plant.ny
+    offset, C = part(qp.offset[k], first, first + ny), part(qp.C[k], first, first + ny)
+    for i in range(ny - 1, 0, -1):
+        for j in range(i):
+            offset[i] += L[i, j] * offset[j]
+            add(L[i, j], C[j], C[i])
+    for i in range(ny):
+        for j in range(i):
+            share = L[i, j] * math.sqrt(ratio[i] / ratio[j])
+            offset[i] -= share * offset[j]
+            add(-share, C[j], C[i])
+
+
+@native
 def blend_rows(est: Estimator) -> None:
     rows, homotopy, plain, qp = est.rows, est.homotopy, est.qp, est.homotopy.qp
     outputs, stages = rows.first_constraint, est.window.stages
@@ -126,6 +143,9 @@ def blend_rows(est: Estimator) -> None:
             qp.offset[k, outputs + i] = homotopy.h[k, i] + dot(homotopy.H[k, i], est.point.z[k])
     if homotopy.h_source != OWN_MODEL:
         finish_output_rows(est, qp, 0, stages, outputs)
+    for k in range(stages):
+        if est.window.correlated[k]:
+            rewhiten(est, k)
 
 
 @native
@@ -144,6 +164,22 @@ def blend(est: Estimator, matrices: bool) -> None:
         blend_dynamics(est, k, matrices)
         blend_noise_rows(est, k)
     blend_rows(est)
+
+
+@native
+def largest_gap(est: Estimator) -> float:
+    """How far the model and its stand-in are apart, in standard deviations of the noises."""
+    qp, outputs, squared = est.homotopy.qp, est.rows.first_constraint, 0.0
+    first_gap = outputs + est.rows.first_mixed
+    for k in range(est.window.stages):
+        for i in range(est.plant.ny):
+            gap = qp.offset[k, i] - qp.offset[k, outputs + i]
+            squared = max(squared, gap * gap / est.qp.nominal[k, i])
+        for j in range(qp.w.shape[1]):
+            if est.plant.noise_variance[j] > 0:
+                gap = qp.offset[k, first_gap + j]
+                squared = max(squared, gap * gap / est.plant.noise_variance[j])
+    return math.sqrt(squared)
 
 
 @native

@@ -2,33 +2,75 @@
 
 import math
 
-from fastmhe._methods.basics import add, all_finite, copy_point, leading
-from fastmhe._methods.blend import blend, relinearize, weigh_rows
+from fastmhe import _qp
+from fastmhe._methods.basics import (
+    active_qp,
+    add,
+    all_finite,
+    copy_point,
+    count_factorizations,
+    leading,
+)
+from fastmhe._methods.blend import blend, largest_gap, relinearize, weigh_rows
+from fastmhe._methods.line_search import move_towards
 from fastmhe._methods.linearize import linearize
 from fastmhe._methods.sqp import solve_window
 from fastmhe._methods.state import Estimator
 from fastmhe._methods.status import MAX_ITER
-from fastmhe._methods.steps import largest_scaled, take_full_step
+from fastmhe._methods.steps import add_step, largest_scaled, step_size, take_full_step
 from fastmhe._native.jit import native
 from fastmhe._native.views import copy
 
-# A predictor step up to this many standard deviations needs no correction.
-TRUSTED_PREDICTION = 1.0
-CORRECTOR_ITERATIONS = 2
+# Sizes in standard deviations. An old factorization knows nothing of the gap between the model
+# and its stand-in, so a prediction is trusted only while that gap is small too.
+TRUSTED_PREDICTION, TRUSTED_GAP = 0.5, 10.0
 CLOSE_ENOUGH = 1.0
+SHORT_STEP = 5.0
+MOST_SHORT_STEPS = 50
+CORRECTOR_ITERATIONS = 5
 
 
 @native
 def predict_stage(est: Estimator) -> bool:
-    """Steps with the previous stage's factorization. False if that step is too long to trust."""
+    """Steps with the last factorization. False if that step cannot be trusted."""
     qp = est.homotopy.qp
     blend(est, False)
+    if not largest_gap(est) <= TRUSTED_GAP:
+        return False
     qp.backsolve(qp.handle)
     step = leading(qp.x, est.window.stages)
     if not all_finite(step) or largest_scaled(est, qp, qp.x) > TRUSTED_PREDICTION:
         return False
     take_full_step(est, qp)
     return True
+
+
+@native
+def approach(est: Estimator) -> float:
+    """Takes short steps while the full one is long. Returns the size of the one left to take.
+
+    A long step can land in another valley, even one of lower cost, and so leave the path.
+    """
+    qp, search, settings = active_qp(est), est.search, est.settings
+    most = min(MOST_SHORT_STEPS, settings.max_iter)
+    for taken in range(most):
+        outcome = qp.solve(qp.handle)
+        count_factorizations(est, qp)
+        if outcome != _qp.SOLVED:
+            if taken:
+                move_towards(est, search.goal, 0.0)
+            break
+        size = step_size(est, qp)
+        if size <= SHORT_STEP:
+            return size
+        if settings.time_limit > 0 and settings.clock() > search.deadline:
+            break
+        est.iterations += 1
+        copy_point(est, est.point, search.base)
+        copy_point(est, est.point, search.goal)
+        add_step(est, qp, search.goal)
+        move_towards(est, search.goal, max(SHORT_STEP / size, 0.5 / (most - taken)))
+    return math.inf
 
 
 @native
@@ -40,8 +82,13 @@ def pass_through(est: Estimator, first: bool) -> bool:
         return True
     weigh_rows(est)
     blend(est, True)
+    affine = homotopy.convex and homotopy.blend == 0
+    if not affine and approach(est) <= CLOSE_ENOUGH:
+        est.iterations += 1
+        take_full_step(est, homotopy.qp)
+        return True
     tol, settings.tol = settings.tol, CLOSE_ENOUGH
-    status = solve_window(est, homotopy.convex and homotopy.blend == 0, False, CORRECTOR_ITERATIONS)
+    status = solve_window(est, affine, False, CORRECTOR_ITERATIONS)
     settings.tol = tol
     return status <= MAX_ITER
 
@@ -100,4 +147,6 @@ def solve_by_homotopy(est: Estimator) -> int:
         weigh_rows(est)
     relinearize(est)
     affine = homotopy.convex and homotopy.blend == 0 if est.blended else est.settings.affine
+    if not affine and homotopy.schedule.size > 1:
+        approach(est)
     return solve_window(est, affine, False, est.settings.max_iter)

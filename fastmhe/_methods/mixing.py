@@ -3,20 +3,24 @@
 The model step is a QP of the usual form. Its state is the change of the weights, constant over
 the window. Its rows are the ordinary QP's output rows, then one equality per state that ties
 the process noise to the dynamics, then the ordinary noise rows, then bounds on the weights.
+
+Without losses and bounds on the noises, one factor of G Q G' serves every stage, iteration and
+sample. The rows then add up to a Gram matrix, and the QP shrinks to a single stage.
 """
 
 import math
 
 from fastmhe import _qp
-from fastmhe._methods.basics import count_factorizations, dot, fill
+from fastmhe._methods.basics import add, dot, fill
 from fastmhe._methods.linearize import linearize
 from fastmhe._methods.rows import drop_row
 from fastmhe._methods.sqp import solve_window
 from fastmhe._methods.state import Estimator
 from fastmhe._methods.status import CONVERGED, STALLED, TIME_LIMIT
 from fastmhe._native.jit import native
-from fastmhe._native.structs import Vector
-from fastmhe._native.views import copy
+from fastmhe._native.structs import Matrix, Vector
+from fastmhe._native.views import copy, flat
+from fastmhe._qp import Qp
 
 
 @native
@@ -80,13 +84,66 @@ def build_model_step(est: Estimator) -> None:
             qp.offset[k, row] = dot(weights, C) if row < outputs else explained
             for model in range(weights.size - 1, -1, -1):
                 C[model] -= C[0]
-    for model in range(weights.size):
+
+
+@native
+def add_square(weight: float, x: Vector, gram: Matrix) -> None:
+    for i in range(x.size):
+        add(weight * x[i], x, gram[i])
+
+
+@native
+def sum_rows(est: Estimator) -> None:
+    """The Gram matrix of the whitened rows. Offsets take the first model's column, which is 0."""
+    mixture, qp, row, ny = est.mixture, est.mixture.qp, est.mixture.trial, est.plant.ny
+    fill(flat(mixture.gram), 0.0)
+    for k in range(est.window.stages):
+        for i in range(ny):
+            for model in range(row.size):
+                row[model] = qp.C[k, i, model] if model else qp.offset[k, i]
+            add_square(1 / est.qp.nominal[k, i], row, mixture.gram)
+        for i in range(est.plant.n if k + 1 < est.window.stages else 0):
+            fill(row, 0.0)
+            for j in range(i + 1):
+                row[0] += mixture.whitening[i, j] * qp.offset[k, ny + j]
+                for model in range(1, row.size):
+                    row[model] += mixture.whitening[i, j] * qp.C[k, ny + j, model]
+            dt = est.window.applied[k, est.window.applied.shape[1] - 1]
+            add_square(est.plant.dt / dt, row, mixture.gram)
+
+
+@native
+def summarize(est: Estimator) -> float:
+    """Factors the Gram matrix into one stage's rows. Returns the cost that no weight changes."""
+    sum_rows(est)
+    gram, qp, diagonal = est.mixture.gram, est.mixture.summary, est.mixture.trial
+    qp.stages = 1
+    for model in range(diagonal.size):
+        diagonal[model] = gram[model, model]
+    for model in range(diagonal.size - 1, 0, -1):
+        pivot, row = gram[model, model], model - 1
+        drop_row(qp, 0, row)
+        if pivot <= 1e-14 * diagonal[model]:
+            continue
+        qp.lower[0, row] = qp.upper[0, row] = 0.0
+        qp.softness[0, row] = qp.nominal[0, row] = 1 / pivot
+        qp.offset[0, row] = gram[model, 0] / pivot
+        for i in range(1, model + 1):
+            qp.C[0, row, i] = gram[model, i] / pivot
+        for i in range(model):
+            add(-gram[i, model] / pivot, gram[model], gram[i])
+    return max(gram[0, 0], 0.0) / 2
+
+
+@native
+def keep_on_simplex(est: Estimator, qp: Qp) -> None:
+    mixture = est.mixture
+    for model in range(mixture.weights.size):
         row, previous = qp.C.shape[1] + model, mixture.previous[model]
-        qp.prior_mean[model] = previous - weights[model]
-        qp.offset[0, row] = weights[model]
+        qp.prior_mean[model] = previous - mixture.weights[model]
+        qp.offset[0, row] = mixture.weights[model]
         qp.lower[0, row] = max(0.0, previous - mixture.largest_change)
         qp.upper[0, row] = previous + mixture.largest_change
-    qp.factored = 0
 
 
 @native
@@ -94,12 +151,21 @@ def model_step(est: Estimator) -> float:
     """Improves the weights with the states fixed. Returns how far they moved."""
     mixture, qp, weights = est.mixture, est.mixture.qp, est.mixture.weights
     build_model_step(est)
+    fixed_cost = dot(est.point.eta, est.point.eta) / 2
+    if est.settings.reuse and mixture.whitening.size > 0:
+        fixed_cost += summarize(est)
+        qp = mixture.summary
+    else:
+        describe_model_step(est)
+    keep_on_simplex(est, qp)
+    qp.factored = 0
     outcome = qp.solve(qp.handle)
-    count_factorizations(est, qp)
+    est.factorizations += qp.factored_stages / est.window.stages
+    qp.factored_stages = 0
     moved = math.nan
     if outcome == _qp.SOLVED:
         qp.price_solution(qp.handle)
-        mixture.cost = qp.cost + dot(est.point.eta, est.point.eta) / 2
+        mixture.cost = qp.cost + fixed_cost
         moved = total = 0.0
         for model in range(weights.size):
             moved = max(moved, abs(qp.x[0, model]))
@@ -112,34 +178,24 @@ def model_step(est: Estimator) -> float:
 
 
 @native
-def forget_active_sets(est: Estimator) -> None:
-    for k in range(est.window.stages):
-        for row in range(est.qp.place.shape[1]):
-            est.qp.place[k, row] = 0
-        for row in range(est.mixture.qp.place.shape[1]):
-            est.mixture.qp.place[k, row] = 0
-
-
-@native
 def solve_by_mixing(est: Estimator) -> int:
     mixture, settings, cost = est.mixture, est.settings, math.inf
     copy(mixture.previous, mixture.weights)
     set_weights(est, mixture.weights)
-    describe_model_step(est)
     for _ in range(mixture.iterations):
-        if not settings.reuse:
-            forget_active_sets(est)
         linearize(est, est.qp)
         status = solve_window(est, settings.affine, False, settings.max_iter)
-        est.qp.price_solution(est.qp.handle)
-        mixture.cost = est.qp.cost
         if status != CONVERGED or mixture.drift == 0:
+            est.qp.price_solution(est.qp.handle)
+            mixture.cost = est.qp.cost
             return status
         moved = model_step(est)
         if math.isnan(moved):
+            est.qp.price_solution(est.qp.handle)
+            mixture.cost = est.qp.cost
             return STALLED
         # While the weights stand still, the state step and its factors are already right.
-        if (settings.reuse and moved <= settings.tol) or cost - mixture.cost <= settings.tol:
+        if moved <= settings.tol or cost - mixture.cost <= settings.tol:
             break
         if settings.time_limit > 0 and settings.clock() > est.search.deadline:
             return TIME_LIMIT

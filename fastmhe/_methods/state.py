@@ -234,6 +234,9 @@ class Mixture(Struct):
 
     qp: Qp
     probe: Qp
+    summary: Qp
+    whitening: Matrix  # the inverse root of G Q G'; empty if the model step cannot be summed up
+    gram: Matrix
     weights: Vector
     previous: Vector
     trial: Vector
