@@ -158,7 +158,8 @@ class Homotopy:
     linear_R: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        given = [name for name in ("linear_f", "linear_h", "state_map") if getattr(self, name)]
+        names = ("linear_f", "linear_h", "state_map")
+        given = [name for name in names if getattr(self, name) is not None]
         for name in given:
             _check_callable(self, name)
         if not given:
@@ -168,17 +169,26 @@ class Homotopy:
         checks.whole(self.depth, "Homotopy's depth", 1, MAX_DEPTH)
         checks.whole(self.max_steps, "Homotopy's max_steps", 1, MAX_HOMOTOPY_STEPS)
         _check_positive(self, "shrink", "small_change", "large_change")
-        if self.shrink >= 1 or self.small_change > self.large_change:
-            raise ValueError("A Homotopy needs shrink < 1 and small_change ≤ large_change.")
-        self._schedule()
+        if self.shrink >= 1:
+            raise ValueError(f"Homotopy's shrink is {self.shrink:g}. It must be below 1.")
+        if self.small_change > self.large_change:
+            raise ValueError(
+                f"Homotopy's small_change is {self.small_change:g}. "
+                f"It must not exceed large_change, which is {self.large_change:g}."
+            )
+        intervals = len(self._schedule()) - 1
         if checks.flag(self.adaptive, "Homotopy's adaptive") and np.ndim(self.steps):
             raise ValueError("An adaptive Homotopy chooses its own λ. Give steps as a count.")
+        if self.adaptive and intervals > self.max_steps:
+            raise ValueError(
+                f"Homotopy's steps is {self.steps}, which needs max_steps of at least {intervals}."
+            )
 
     def _schedule(self) -> checks.Array:
-        if not np.ndim(self.steps):
+        values = checks.real_array(self.steps, "Homotopy's steps")
+        if not values.ndim:
             count = checks.whole(self.steps, "Homotopy's steps", 2, MAX_HOMOTOPY_STEPS)
             return np.linspace(0, 1, count)
-        values = checks.real_array(self.steps, "Homotopy's steps")
         if not (
             values.ndim == 1
             and 0 < len(values) <= MAX_HOMOTOPY_STEPS
