@@ -60,6 +60,7 @@ def environment() -> dict[str, str]:
     found = {
         "date": time.strftime("%Y-%m-%d"),
         "processor": f"{processor()}, {os.cpu_count()} logical cores",
+        "load average": f"{os.getloadavg()[1]:.1f} (about 1 if nothing else ran)",
         "system": f"{platform.system()} {platform.machine()}",
         "Python": platform.python_version(),
     }

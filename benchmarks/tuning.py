@@ -4,8 +4,8 @@ Tolerances cannot be copied across. fastmhe stops when a step is below 1e-5 stan
 and the others when residuals in the problem's own units are small. So they are matched by what
 they achieve. A solver's allowance is 1e-5 standard deviations, or fastmhe's own worst error if
 that is larger, rounded up to half a decade. It gets the loosest tolerance, in half decades, that
-keeps every timed sample within the allowance. It is forgiven as many samples as it misses at any
-tolerance, so that a few which it cannot solve do not force slow settings on it.
+solves every timed sample to within the allowance. It is forgiven as many samples as it misses at
+any tolerance, so that a few which it cannot solve do not force slow settings on it.
 
 Its other options are searched one at a time, each with its own such tolerance, and the lowest
 median time wins. Both searches use the very log that is then timed: hindsight that fastmhe, which
@@ -70,7 +70,9 @@ class Search:
 
     def attempt(self, options: dict, rung: int) -> Trial:
         solver = self.peer(self.case, tolerance(rung), **options)
-        misses = self.case.errors(solver.run().estimates, self.target) > self.allowance
+        result = solver.run()
+        misses = self.case.errors(result.estimates, self.target) > self.allowance
+        misses |= ~result.ok[SETTLING:]
         return Trial(int(misses.sum()), rung, options, solver)
 
     def loosen(self, trial: Trial, forgiven: int) -> Trial:
