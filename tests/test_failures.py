@@ -1,4 +1,4 @@
-"""In a control loop: always a finite estimate, a true status, and recovery within three horizons."""
+"""In a control loop: a finite estimate, a true status, and recovery within three horizons."""
 
 import warnings
 

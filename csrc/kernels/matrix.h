@@ -87,7 +87,7 @@ KERNEL void symmetrize(Size n, Size ld, double *P) {
 KERNEL void sandwich(Size n, Size ld, const double *A, const double *P, double *scratch,
                      double *out) {
     if (ld == 4) {
-        quad half[4], full[4] = {{0}};
+        quad half[4] = {{0}}, full[4] = {{0}};
         UNROLL for (int i = 0; i < n; i++) {
             half[i] = P[4 * i] * QUAD(A);
             UNROLL for (int j = 1; j < n; j++) half[i] += P[4 * i + j] * QUAD(A + 4 * j);

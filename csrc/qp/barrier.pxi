@@ -15,6 +15,8 @@ cdef void add_side(Qp* qp, Size k, Size i, double sign, double bound) noexcept n
     side.sign, side.bound = sign, bound
     side.softness, side.cap = qp.problem.softness[side.row], qp.problem.cap[side.row]
     side.scale = max(row_scale(qp, k, i), 1e-10 * fabs(qp.solution.value[side.row] - bound))
+    # A feasible set without an interior would have no central path.
+    side.bound += sign * 1e-12 * side.scale
     if side.scale == 0:
         side.scale = 1
     if qp.scratch.side_count and side[-1].row == side.row:

@@ -29,7 +29,7 @@ cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
     collect_sides(qp)
     depth = center_sides(qp)
     if qp.scratch.side_count == 0:
-        return SOLVED if hard_rows_hold(qp) else INFEASIBLE
+        return SOLVED
     for _ in range(MAX_INTERIOR_ITERATIONS):
         qp.interior_iterations += 1
         set_barrier_variances(qp)
@@ -49,7 +49,7 @@ cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
             return INFEASIBLE if infeasibility > 1e-6 else STALLED
         if newton_point_error(qp) <= tolerance:
             read_places(qp)
-            return SOLVED if hard_rows_hold(qp) else INFEASIBLE
+            return SOLVED
 
         length = min(1.0, length * max(0.99, 1 - max(gap, 1e-6)))
         move_sides(qp, length)

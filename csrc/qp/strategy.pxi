@@ -15,10 +15,12 @@ cdef Size solve(Qp* qp) noexcept nogil:
         if outcome != STALLED:
             return outcome
         # A rough solution is enough to tell the active set, which then gives the exact one.
-        outcome = solve_by_interior_point(qp, ROUGH_GAP)
-        if outcome != SOLVED or solve_by_active_set(qp, POLISH_TRIES) == SOLVED:
-            return outcome
-    return solve_by_interior_point(qp, FINAL_GAP)
+        if solve_by_interior_point(qp, ROUGH_GAP) == INFEASIBLE:
+            return INFEASIBLE
+        if solve_by_active_set(qp, POLISH_TRIES) == SOLVED:
+            return SOLVED
+    outcome = solve_by_interior_point(qp, FINAL_GAP)
+    return INFEASIBLE if outcome == SOLVED and not hard_rows_hold(qp) else outcome
 
 
 cdef void prepare(Qp* qp) noexcept nogil:
