@@ -151,8 +151,8 @@ def _compile_vector(value: Any) -> Any:
         if value.dtype == types.float64 and value.layout == "C":
             return lambda value: (value, len(value))
         return lambda value: (value.astype(np.float64), len(value))
-    if isinstance(value, types.List | types.BaseTuple):
-        items = [value.dtype] if isinstance(value, types.List) else list(value)
+    if isinstance(value, types.List | types.UniTuple | types.Tuple):
+        items = [value.dtype] if isinstance(value, types.List) else value.types
         if all(isinstance(item, _REAL) for item in items):
             return lambda value: (np.array(value, np.float64), len(value))
     raise TypingError(f"y and u must be real: a number, a vector, a list or a tuple, not {value}.")
