@@ -9,12 +9,25 @@ import numpy as np
 
 from benchmarks.cases import estimator, problem_named
 from benchmarks.memory import in_new_process, peak_bytes
+from benchmarks.native import BUILD
 from benchmarks.options import Options, progress
 from benchmarks.report import Result, table
 
 PROBLEM = "chain4"
 VARIANTS = {"no bounds": {"w_bounds": None}, "bounded noise": {}}
 LENGTHS = (10_000, 100_000, 1_000_000)
+
+
+def long_log(seed: int, samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """Simulating a million samples in plain NumPy takes minutes, so the log is kept."""
+    path = BUILD / "benchmarks" / f"{PROBLEM}_{samples}_seed{seed}.npz"
+    if not path.exists():
+        progress(f"simulating {samples:,} samples")
+        _, Y, U = problem_named(PROBLEM).simulate(seed, samples)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, Y=Y, U=U)
+    with np.load(path) as log:
+        return log["Y"], log["U"]
 
 
 def measure(Y: np.ndarray, U: np.ndarray, settings: dict) -> dict:
@@ -32,8 +45,7 @@ def measure(Y: np.ndarray, U: np.ndarray, settings: dict) -> dict:
 
 def run(options: Options) -> Result:
     lengths = LENGTHS[:1] if options.quick else LENGTHS
-    progress(f"simulating {lengths[-1]:,} samples")
-    _, Y, U = problem_named(PROBLEM).simulate(options.seed, lengths[-1])
+    Y, U = long_log(options.seed, lengths[-1])
     data, rows = {variant: {} for variant in VARIANTS}, []
     for variant, settings in VARIANTS.items():
         for count in lengths:
