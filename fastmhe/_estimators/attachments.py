@@ -44,10 +44,12 @@ def homotopy(core: "Core", plan: HomotopyPlan) -> state.Continuation:
         [noise.mixing[channels(rows, "mixed_w")], np.eye(nw)[channels(rows, "w_loss", "w")]]
     )
     dense = 2 * outputs + len(channels(rows, "g")) + nw + 2 * len(noise_rows)
+    plain = not (channels(rows, "v", "g") or any(core.design.v_loss))
     qp = new_qp(
         core.capacity,
         noise.G,
         dense_rows=dense,
+        plain_rows=2 * ny + nw if plain else 0,
         state_picks=channels(rows, "x"),
         mixed=bool(len(noise_rows)),
     )

@@ -25,7 +25,7 @@ from fastmhe._native.views import copy
 # and its stand-in, so a prediction is trusted only while that gap is small too.
 TRUSTED_PREDICTION, TRUSTED_GAP = 0.5, 10.0
 CLOSE_ENOUGH = 1.0
-SHORT_STEP = 5.0
+SHORT_STEP = 10.0
 MOST_SHORT_STEPS = 50
 CORRECTOR_ITERATIONS = 5
 
