@@ -6,6 +6,8 @@ SECTIONS = (
     "horizon",
     "states",
     "arrival",
+    "papers",
+    "reuse",
     "kalman",
     "smooth",
     "threads",
