@@ -30,9 +30,9 @@ class Progress:
             return
         if sys.stderr is not None and sys.stderr.isatty():
             bar = "#" * (_WIDTH * done // self._total)
-            left = elapsed * (self._total - done) / max(done, 1)
+            left = f", {elapsed * (self._total - done) / done:.0f} s left" if done else ""
             counts = f"{done:,}/{self._total:,} {self._noun}"
-            sys.stderr.write(f"\r[{bar:<{_WIDTH}}] {counts}, {left:.0f} s left\x1b[K")
+            sys.stderr.write(f"\r[{bar:<{_WIDTH}}] {counts}{left}\x1b[K")
             sys.stderr.flush()
             self._shown = True
 

@@ -73,9 +73,12 @@ cdef inline int corrected_place(Qp* qp, Size k, Size i) noexcept nogil:
         return INSIDE
     if fabs(multiplier) > qp.problem.cap[row]:
         return SATURATED if multiplier > 0 else -SATURATED
-    if qp.factor.precision[row] == 0 and qp.problem.cap[row] < INFINITY:
+    if qp.factor.precision[row] == 0:
         # Nothing can move this row, so its multiplier says nothing.
-        if beyond(qp, k, i, fabs(value - qp.system.target[row]), VIOLATION_TOLERANCE):
+        qp.scratch.immovable_rows += 1
+        if qp.problem.cap[row] < INFINITY and beyond(
+            qp, k, i, fabs(value - qp.system.target[row]), VIOLATION_TOLERANCE
+        ):
             return SATURATED if value > qp.system.target[row] else -SATURATED
     return place
 
@@ -84,6 +87,7 @@ cdef Size correct_guess(Qp* qp) noexcept nogil:
     """Returns how many rows moved."""
     cdef Size i, k, moved = 0
     cdef int place
+    qp.scratch.immovable_rows = 0
     if qp.plain_rows == qp.rows:
         return 0
     for k in range(qp.first, qp.stages):
@@ -113,6 +117,7 @@ cdef bint hard_rows_hold(Qp* qp) noexcept nogil:
 
 
 cdef Outcome solve_by_active_set(Qp* qp, Size max_iterations) noexcept nogil:
+    cdef bint doubtful
     impose_guess(qp)
     for _ in range(max_iterations):
         factor(qp)
@@ -120,5 +125,7 @@ cdef Outcome solve_by_active_set(Qp* qp, Size max_iterations) noexcept nogil:
         if not solution_is_finite(qp):
             return NOT_FINITE
         if correct_guess(qp) == 0:
-            return SOLVED if hard_rows_hold(qp) else STALLED
+            # The covariance form refuses dependent rows, so it enforces all that can move.
+            doubtful = qp.in_root_form or qp.scratch.immovable_rows
+            return STALLED if doubtful and not hard_rows_hold(qp) else SOLVED
     return STALLED

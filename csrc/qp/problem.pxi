@@ -133,6 +133,7 @@ cdef struct Scratch:
     double* smoothed
     Side* sides
     Size side_count
+    Size immovable_rows
 
 
 cdef struct Qp:

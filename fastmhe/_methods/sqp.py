@@ -24,6 +24,8 @@ from fastmhe._native.views import copy
 TRUSTED_SIZE = 30.0
 TRUSTED_RATE = 0.5
 SLOW_RATE = 0.05
+# Early steps shrink faster than later ones, so no better rate than this is counted on.
+FASTEST_RATE = 0.1
 SHORTEST_STEP = 1e-10
 # An affine model's step is exact, but one this long leaves rounding error worth a second.
 EXACT_SIZE = 1e7
@@ -52,8 +54,9 @@ def solve_qp(est: Estimator) -> int:
 
 @native
 def has_converged(est: Estimator, size: float, rate: float) -> bool:
-    # Slow convergence leaves more than one step's length still to go.
-    if size * max(1.0, rate / (1 - min(rate, 0.9))) <= est.settings.tol:
+    """Estimates what the steps after this one would still add up to."""
+    ahead = max(rate, FASTEST_RATE) / (1 - min(rate, 0.9)) if rate > 0 else 1.0
+    if size * ahead <= est.settings.tol:
         return True
     return rate > TRUSTED_RATE and size <= rounding_floor(est, active_qp(est))
 
