@@ -14,6 +14,8 @@ import fastmhe as fm
 from fastmhe._problems.small import COSINE, COSINE_BAD_START
 
 PARAMS = {"gain": 0.4}
+ARRIVALS = ["smoothing", "filtering", "fixed", "zero"]
+ARRIVALS += [fm.DeadZoneArrival(0.01, 0.005, 50), fm.ForgettingArrival(1, 10)]
 SETTINGS = {"Q": (0.01, 0.02), "R": (0.02, 0.03), "x0": (0.6, 0.4), "P0": 0.3}
 CORRELATED = {"Q": [[0.01, 0.008], [0.008, 0.02]], "R": [[0.02, -0.012], [-0.012, 0.03]]}
 
@@ -212,17 +214,7 @@ def test_convex_estimator_is_the_kalman_filter_of_the_stand_in():
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
-@pytest.mark.parametrize(
-    "arrival",
-    [
-        "smoothing",
-        "filtering",
-        "zero",
-        fm.DeadZoneArrival(0.01, 0.005, 50),
-        fm.ForgettingArrival(1, 10),
-    ],
-    ids=str,
-)
+@pytest.mark.parametrize("arrival", ARRIVALS, ids=str)
 def test_homotopy_composes_and_ends_at_the_plain_solution(arrival, adaptive):
     inputs = 0.3 * np.sin(np.arange(30.0))
     _, log = MODEL.simulate([0.8, 0.5], inputs, Q=SETTINGS["Q"], R=SETTINGS["R"], rng=1)

@@ -14,6 +14,8 @@ import fastmhe as fm
 ANGLES = np.radians([90, 210, 330])
 VERTICES = np.array([-0.5, 0.6]) + 0.4 * np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
 TRUE_WEIGHTS, FIRST_GUESS = np.array([0.5, 0.2, 0.3]), np.array([0.1, 0.1, 0.8])
+ARRIVALS = ["smoothing", "filtering", "fixed", "zero"]
+ARRIVALS += [fm.DeadZoneArrival(0.01, 0.005, 50), fm.ForgettingArrival(1, 10)]
 SETTINGS = {"horizon": 8, "Q": 1e-4, "R": 9e-4, "x0": 0.0, "P0": 1.0}
 
 
@@ -169,18 +171,7 @@ def test_error_is_close_to_that_of_the_true_model():
         assert first_guess > 3 * true
 
 
-@pytest.mark.parametrize(
-    "arrival",
-    [
-        "smoothing",
-        "filtering",
-        "fixed",
-        "zero",
-        fm.DeadZoneArrival(0.01, 0.005, 50),
-        fm.ForgettingArrival(1, 10),
-    ],
-    ids=str,
-)
+@pytest.mark.parametrize("arrival", ARRIVALS, ids=str)
 def test_finds_the_true_weights_without_noise(arrival):
     _, log, inputs = plant_log(0, 2000, noisy=False)
     mhe = estimator(arrival=arrival)

@@ -95,7 +95,7 @@ def _whitening(core: "Core") -> Array:
     factor = root((noise.G * noise.variance) @ noise.G.T)
     # Nearly dependent directions are left to the QP solver's root form.
     regular = (np.diag(factor) > 1e-4 * np.linalg.norm(factor, axis=1)).all()
-    return np.linalg.inv(factor) if plain and regular else np.zeros((0, n))
+    return np.linalg.inv(factor).astype(float) if plain and regular else np.zeros((0, n))
 
 
 def _weights_qp(plan: MixturePlan, capacity: int, noises: int, **rows: Any) -> Qp:

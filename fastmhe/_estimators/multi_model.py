@@ -105,7 +105,7 @@ def _mixture(models: Any) -> Model:
             raise ValueError(f"models[{i}] takes its noise as an argument. Mixing needs G w.")
     mixed = Model._mixture(models)
     for i, model in enumerate(models):
-        if model.dt != mixed.dt or not np.array_equal(model._G, mixed._G):
+        if model.dt != mixed.dt or not np.array_equal(np.asarray(model._G), np.asarray(mixed._G)):
             raise ValueError(f"models[{i}] has another G or dt than models[0]. They must agree.")
     return mixed
 

@@ -141,12 +141,14 @@ def solve_by_homotopy(est: Estimator) -> int:
     if not (follow_adaptively(est) if homotopy.adaptive else follow_schedule(est)):
         # The path is only a way to a good start. The last problem decides the status.
         copy_point(est, est.fallback.point, est.point)
+    # Where Algorithm 2 saw no need for a stage in between, there is no path to keep to.
+    careful = homotopy.blend > 0 if homotopy.adaptive else homotopy.schedule.size > 1
     homotopy.blend = homotopy.schedule[homotopy.schedule.size - 1]
     est.blended = homotopy.blend < 1
     if est.blended:
         weigh_rows(est)
     relinearize(est)
     affine = homotopy.convex and homotopy.blend == 0 if est.blended else est.settings.affine
-    if not affine and homotopy.schedule.size > 1:
+    if careful and not affine:
         approach(est)
     return solve_window(est, affine, False, est.settings.max_iter)
