@@ -27,7 +27,7 @@ def real_array(value: Any, name: str) -> Array:
         )
         raise TypeError(f"{name} must hold real numbers, but it holds {given}.")
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(np.float64).filled(np.nan)
+        array = np.ma.filled(array.astype(np.float64), np.nan)
     return np.array(array, dtype=np.float64, order="C")
 
 

@@ -1,8 +1,36 @@
+import ctypes
+import math
 import os
+import sys
+import weakref
 
-from hypothesis import HealthCheck, settings
+# The matrices here are small, and test processes run side by side.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
+
+from fastmhe._native import layout  # noqa: E402
 
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=40, derandomize=True, **_COMMON)
 settings.register_profile("long", max_examples=3000, **_COMMON)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+def exactly_sized_zeros(shape, dtype=np.float64):
+    """`aligned_zeros` without its slack, in which AddressSanitizer would miss a short overrun."""
+    libc, address = ctypes.CDLL(None), ctypes.c_void_p()
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    assert not libc.posix_memalign(ctypes.byref(address), 64, ctypes.c_size_t(size))
+    ctypes.memset(address, 0, size)
+    block = (ctypes.c_char * size).from_address(address.value)
+    weakref.finalize(block, libc.free, address)
+    return np.ndarray(shape, dtype, block)
+
+
+if "libasan" in os.environ.get("LD_PRELOAD", ""):
+    usual = layout.aligned_zeros
+    for name, module in list(sys.modules.items()):
+        if name.startswith("fastmhe") and getattr(module, "aligned_zeros", None) is usual:
+            module.aligned_zeros = exactly_sized_zeros

@@ -18,8 +18,8 @@ def test_robertsons_kinetics_from_the_first_species():
     ).y.T
     model = fm.Model.continuous(rates, lambda x, u, p: x[0], states=3, dt=1, method="radau")
     mhe = fm.MHE(
-        model, horizon=10, Q=[1e-10, 1e-18, 1e-10], R=1e-8, x0=[0.9, 0, 0.1], P0=[1e-2, 1e-10, 1e-2],
-        x_bounds=(0, 1),
+        model, horizon=10, Q=[1e-10, 1e-18, 1e-10], R=1e-8, x0=[0.9, 0, 0.1],
+        P0=[1e-2, 1e-10, 1e-2], x_bounds=(0, 1),
     )  # fmt: skip
     history = mhe.run(truth[:, 0] + 1e-4 * np.random.default_rng(0).normal(size=len(t)))
     assert history.ok.all()
@@ -96,8 +96,8 @@ def test_two_tanks_that_overflow_and_run_dry(root, drains):
 
 def test_a_dae_gives_the_estimates_of_its_reduced_form():
     dae = fm.Model.continuous(
-        lambda x, u, p, z: [x[1], -z[0]], lambda x, u, p, z: [z[0]], states=2, dt=0.1, method="radau",
-        algebraic=lambda x, u, p, z: [np.sinh(z[0]) - x[0]], z0=[0],
+        lambda x, u, p, z: [x[1], -z[0]], lambda x, u, p, z: [z[0]], states=2, dt=0.1,
+        method="radau", algebraic=lambda x, u, p, z: [np.sinh(z[0]) - x[0]], z0=[0],
     )  # fmt: skip
     ode = fm.Model.continuous(
         lambda x, u, p: [x[1], -np.arcsinh(x[0])],

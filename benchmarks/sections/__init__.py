@@ -6,10 +6,12 @@ SECTIONS = (
     "horizon",
     "states",
     "arrival",
+    "qp",
     "papers",
     "reuse",
     "kalman",
     "smooth",
     "threads",
     "startup",
+    "soak",
 )

@@ -66,9 +66,10 @@ cdef double center_sides(Qp* qp) noexcept nogil:
 
 cdef void set_barrier_variances(Qp* qp) noexcept nogil:
     cdef Side* side
-    cdef double variance
+    cdef double variance, inverse
     for side in qp.scratch.sides[:qp.scratch.side_count]:
-        side.over_dual = 1 / side.dual
+        inverse = 1 / (side.dual * side.slack)
+        side.over_dual, side.over_slack = inverse * side.slack, inverse * side.dual
         if capped(side):
             side.over_headroom = 1 / side.headroom
         variance = side.softness + side.slack * side.over_dual + side.excess * side.over_headroom
@@ -119,8 +120,9 @@ cdef double recover_steps(Qp* qp) noexcept nogil:
         side.slack_step = (
             (side.slack_aim - side.slack * side.dual_step) * side.over_dual - side.slack
         )
-        steepest = max(steepest, -side.dual_step * side.over_dual)
-        steepest = max(steepest, -side.slack_step / side.slack)
+        steepest = max(
+            steepest, max(-side.dual_step * side.over_dual, -side.slack_step * side.over_slack)
+        )
         if capped(side):
             side.excess_step = (
                 (side.excess_aim + side.excess * side.dual_step) * side.over_headroom - side.excess
@@ -156,23 +158,28 @@ cdef void move_sides(Qp* qp, double length) noexcept nogil:
             side.headroom -= length * side.dual_step
 
 
-cdef inline double pair_error(double distance, double force, double scale) noexcept nogil:
-    return max(fabs(distance * force), max(-distance / scale, -force * scale))
+cdef inline bint pair_holds(
+    double distance, double force, double scale, double tolerance
+) noexcept nogil:
+    return (
+        fabs(distance * force) <= tolerance
+        and -distance <= tolerance * scale and -force * scale <= tolerance
+    )
 
 
-cdef double newton_point_error(Qp* qp) noexcept nogil:
-    """How far the full step is from optimal. It meets every linear condition exactly."""
+cdef bint newton_point_holds(Qp* qp, double tolerance) noexcept nogil:
+    """Whether the full step is optimal. It meets every linear condition exactly."""
     cdef Side* side
-    cdef double error = 0
     for side in qp.scratch.sides[:qp.scratch.side_count]:
-        error = max(error, pair_error(
-            side.slack + side.slack_step, side.dual + side.dual_step, side.scale
-        ))
-        if capped(side):
-            error = max(error, pair_error(
-                side.excess + side.excess_step, side.headroom - side.dual_step, side.scale
-            ))
-    return error
+        if not pair_holds(
+            side.slack + side.slack_step, side.dual + side.dual_step, side.scale, tolerance
+        ):
+            return False
+        if capped(side) and not pair_holds(
+            side.excess + side.excess_step, side.headroom - side.dual_step, side.scale, tolerance
+        ):
+            return False
+    return True
 
 
 cdef double largest_dual(Qp* qp) noexcept nogil:
@@ -190,7 +197,7 @@ cdef void read_places(Qp* qp) noexcept nogil:
     cdef int place
     for side in qp.scratch.sides[:qp.scratch.side_count]:
         place = INSIDE
-        if side.slack_step / side.slack < side.dual_step * side.over_dual:
+        if side.slack_step * side.over_slack < side.dual_step * side.over_dual:
             place = AT_EDGE
         if capped(side) and side.excess_step / side.excess > -side.dual_step * side.over_headroom:
             place = SATURATED

@@ -21,6 +21,13 @@ cdef void solve_without_inequalities(Qp* qp) noexcept nogil:
     backsolve(qp)
 
 
+cdef bint is_optimal(Qp* qp, double tolerance) noexcept nogil:
+    if not (newton_point_holds(qp, tolerance) and solution_is_finite(qp)):
+        return False
+    read_places(qp)
+    return True
+
+
 cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
     cdef double gap, ratio, length, depth, infeasibility = 1
     solve_without_inequalities(qp)
@@ -38,6 +45,8 @@ cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
         set_barrier_targets(qp, 0, False)
         backsolve(qp)
         length = min(1.0, recover_steps(qp))
+        if length > 0.9 and is_optimal(qp, tolerance):
+            return SOLVED
         gap = gap_after(qp, 0)
         ratio = gap_after(qp, length) / gap
 
@@ -47,8 +56,7 @@ cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
         length = recover_steps(qp)
         if not solution_is_finite(qp):
             return INFEASIBLE if infeasibility > 1e-6 else STALLED
-        if newton_point_error(qp) <= tolerance:
-            read_places(qp)
+        if length > 0.9 and is_optimal(qp, tolerance):
             return SOLVED
 
         length = min(1.0, length * max(0.99, 1 - max(gap, 1e-6)))

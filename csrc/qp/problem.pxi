@@ -116,6 +116,7 @@ cdef struct Side:
     double excess_step
     double slack_aim
     double excess_aim
+    double over_slack
     double over_dual
     double over_headroom
     double share            # 1 / the summed variances of both sides

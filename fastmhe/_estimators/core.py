@@ -110,7 +110,7 @@ class Core:
         sample, variances = self.est.sample, np.diag(R)
         sample.variances[:] = variances
         sample.correlation[:] = R / np.sqrt(variances) / np.sqrt(variances)[:, None]
-        sample.correlated = np.count_nonzero(R) > len(R)
+        sample.correlated = bool(np.count_nonzero(R) > len(R))
 
     def load(self, log: Record, report: state.Report) -> None:
         self.est.log.assign(Y=log.Y, U=log.U, dt=log.dt, report=report)

@@ -54,7 +54,7 @@ def _path(path: Any) -> Path:
 
 def write(path: Any, kind: str, design: Design, snapshot: Snapshot) -> None:
     header = {"format": FORMAT, "version": VERSION, "identity": _identity(kind, design)}
-    arrays = snapshot | {name: np.array(getattr(design, name)) for name in _BOUNDS}
+    arrays: dict[str, Any] = snapshot | {name: np.array(getattr(design, name)) for name in _BOUNDS}
     content = io.BytesIO()
     np.savez(content, header=np.array(json.dumps(header)), **arrays)
     write_atomically(_path(path), content.getvalue())

@@ -7,6 +7,7 @@ import gc
 import importlib
 import sys
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding
 import numba
@@ -15,7 +16,7 @@ from fastmhe._native.jit import FUNCTIONS, signature_of
 from fastmhe._native.llvm import compile_ir, link
 
 # Sums may be reordered and fused, but NaN must stay: it marks missing values and failures.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 
 
 def build(entry: str) -> bytes:

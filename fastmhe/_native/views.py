@@ -6,6 +6,7 @@ methods compile several times faster, allocate nothing, and need no run-time lib
 
 import operator
 import os
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -27,7 +28,12 @@ from fastmhe._native.structs import ArrayOf, Borrowed, RoutineOf, kind_of
 
 CHECK_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK") == "1"
 WORD = ir.IntType(64)
-_NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean, None: types.void}
+_NUMBERS: dict[Any, Any] = {
+    int: types.int64,
+    float: types.float64,
+    bool: types.boolean,
+    None: types.void,
+}
 
 
 class View(types.Type):
@@ -106,7 +112,7 @@ def _number_address(context: Any, builder: Any, struct: Any, slot: int, kind: An
 class _Fields(AttributeTemplate):
     key = Pointer
 
-    def generic_resolve(self, pointer: Pointer, name: str) -> types.Type | None:
+    def resolve(self, pointer: Pointer, name: str) -> Any:
         return numba_type(pointer.fields[name][1]) if name in pointer.fields else None
 
 
@@ -220,7 +226,12 @@ def _as_address(context: Any, builder: Any, view: View, to: Any, value: Any) -> 
     return builder.bitcast(builder.extract_value(value, 0), cgutils.voidptr_t)
 
 
-@intrinsic
+def _primitive(definition: Any) -> Callable[..., Any]:
+    """Callers do not pass the typing context, which Numba's own annotations overlook."""
+    return intrinsic(definition)
+
+
+@_primitive
 def flat(typing_context: Any, view: View) -> Any:
     """`flat(a)` is `a.ravel()`."""
 
@@ -231,7 +242,7 @@ def flat(typing_context: Any, view: View) -> Any:
     return View(1, view.dtype)(view), generate
 
 
-@intrinsic
+@_primitive
 def part(typing_context: Any, view: View, start: Any, stop: Any) -> Any:
     """`part(a, start, stop)` is `a[start:stop]`."""
 
@@ -245,7 +256,7 @@ def part(typing_context: Any, view: View, start: Any, stop: Any) -> Any:
     return view(view, types.int64, types.int64), generate
 
 
-@intrinsic
+@_primitive
 def copy(typing_context: Any, source: View, target: View) -> Any:
     """Copies all of `source` to the start of `target`. They may overlap."""
 
