@@ -1,6 +1,6 @@
 """Each other solver's best settings, and a tolerance that matches fastmhe's.
 
-Tolerances cannot be copied across. fastmhe stops when a step is below 1e-5 standard deviations,
+Tolerances cannot be copied across. fastmhe stops within about 1e-5 standard deviations,
 and the others when residuals in the problem's own units are small. So they are matched by what
 they achieve. A solver's allowance is 1e-5 standard deviations, or fastmhe's own worst error if
 that is larger, rounded up to half a decade. It gets the loosest tolerance, in half decades, that

@@ -21,8 +21,7 @@ from fastmhe._estimators.results import History
 from fastmhe._ext.runner import Estimate
 from fastmhe._methods.status import Status
 from fastmhe._models import Model
-
-__version__ = "0.1.0"
+from fastmhe._version import __version__ as __version__
 
 __all__ = [
     "EKF",

@@ -25,11 +25,11 @@ from numba.extending import (
     unbox,
 )
 
-from fastmhe import __version__
 from fastmhe._checks import Array
 from fastmhe._estimators.base import Estimator
 from fastmhe._ext.runner import NUMBA_ENTRY
 from fastmhe._methods.status import REAL_TIME
+from fastmhe._version import __version__
 
 # The Verb and Refusal of csrc/port.pxi.
 _UPDATES, _PREDICTS = 1, 2

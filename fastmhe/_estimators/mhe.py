@@ -44,7 +44,7 @@ class MHE(WindowEstimator):
         v_loss, w_loss: `Huber`, `L1`, `Deadband` or None (quadratic), or one per channel.
         homotopy: A `Homotopy`, to start each sample from a convex problem.
         rti: Take one SQP step per sample, prepared in `predict`.
-        tol: Stop when a step is below this many standard deviations.
+        tol: Stop within about this many standard deviations of the solution.
         max_iter: The most SQP steps per sample.
         time_limit: Seconds after which a sample starts no further SQP step.
     """

@@ -18,7 +18,12 @@ MAX_PARAMETERS = 10_000
 MAX_OPERATIONS = 1_000_000
 MAX_SUBSTEPS = 10_000
 
-# context, count, z, then an address and a stride for w, known, value and the two Jacobians.
+# Every compiled function evaluates `count` independent stages. Its arguments are context, count,
+# z, then an address and a stride in doubles for w, known, value, the Jacobian and that by w.
+# - z is x and the estimated parameters, padded to ld. `Signature.known` gives a known row.
+# - Dynamics write n values, and Jacobians by columns of ld. Other functions write `size` values,
+#   and a Jacobian by rows of ld. Every entry is written, and padding stays zero.
+# - A failure is NaN in the value.
 PROTOTYPE = ctypes.CFUNCTYPE(
     None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_void_p, ctypes.c_int64] * 5
 )
