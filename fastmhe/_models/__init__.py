@@ -1,7 +1,7 @@
 """From the user's NumPy function to derivatives and native code."""
 
-from .compiler import compile_functions
-from .model import Model
-from .stage import Compiled, StageFunction
+from fastmhe._models.compiler import compile_functions
+from fastmhe._models.model import Model
+from fastmhe._models.stage import Compiled, StageFunction
 
 __all__ = ["Compiled", "Model", "StageFunction", "compile_functions"]

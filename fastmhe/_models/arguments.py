@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as checks
-from .._checks import Array
-from .stage import MAX_DIMENSION, MAX_PARAMETERS
+from fastmhe import _checks as checks
+from fastmhe._checks import Array
+from fastmhe._models.stage import MAX_DIMENSION, MAX_PARAMETERS
 
 
 def is_named(value: Any) -> bool:

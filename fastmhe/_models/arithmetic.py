@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from . import vector_math
-from .graph import CONDITIONS, Graph
-from .ir import Function, Module, Operand
+from fastmhe._models import vector_math
+from fastmhe._models.graph import CONDITIONS, Graph
+from fastmhe._models.ir import Function, Module, Operand
 
 # Where a vector is kept: the name of a pointer, and a number of vectors past it.
 Home = tuple[str, int]

@@ -4,8 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from .elementwise import choose
-from .symbols import FUNCTION_RULES, Symbol, Untraceable, each, has_symbols, objects, traced
+from fastmhe._models.elementwise import choose
+from fastmhe._models.symbols import (
+    FUNCTION_RULES,
+    Symbol,
+    Untraceable,
+    each,
+    has_symbols,
+    objects,
+    traced,
+)
 
 
 def _where(condition: Any, *branches: Any) -> Any:

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._native.layout import padded
-from . import runge_kutta
-from .arithmetic import SCRATCH, Workspace
-from .derivatives import Dual, differentiate
-from .graph import CONDITIONS, ONE, ZERO, Expression, Graph, GraphTooLarge, Leaf
-from .ir import Function, Module
-from .lanes import Batch
+from fastmhe._models import runge_kutta
+from fastmhe._models.arithmetic import SCRATCH, Workspace
+from fastmhe._models.derivatives import Dual, differentiate
+from fastmhe._models.graph import CONDITIONS, ONE, ZERO, Expression, Graph, GraphTooLarge, Leaf
+from fastmhe._models.ir import Function, Module
+from fastmhe._models.lanes import Batch
+from fastmhe._native.layout import padded
 
 # Straight-line code may have this many operations, and this many more per operation traced.
 _UNROLLED_BASE, _UNROLLED_FACTOR, _UNROLLED_MOST = 2_000, 30, 30_000

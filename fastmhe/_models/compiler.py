@@ -5,12 +5,20 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from .._native.layout import aligned_zeros
-from .._native.llvm import Library, compile_ir, host_cpu
-from . import callbacks, codegen, linear
-from .graph import Dependence
-from .ir import ENTRY, Module
-from .stage import Callback, Compiled, Eliminated, Implicit, Linear, StageFunction, Traced
+from fastmhe._models import callbacks, codegen, linear
+from fastmhe._models.graph import Dependence
+from fastmhe._models.ir import ENTRY, Module
+from fastmhe._models.stage import (
+    Callback,
+    Compiled,
+    Eliminated,
+    Implicit,
+    Linear,
+    StageFunction,
+    Traced,
+)
+from fastmhe._native.layout import aligned_zeros
+from fastmhe._native.llvm import Library, compile_ir, host_cpu
 
 
 @dataclass(frozen=True)
@@ -56,7 +64,7 @@ def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
 
 
 def _wrapped(function: Implicit | Eliminated, estimated: tuple[str, ...]) -> Compiled:
-    from .._ext import radau
+    from fastmhe._ext import radau
 
     signature, inner = function.signature, _instance(function.inner, estimated)
     unknowns, noises = signature.nx + len(estimated), signature.noises

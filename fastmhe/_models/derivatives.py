@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping
 
-from .graph import CONDITIONS, ONE, ZERO, Expression, Graph, Leaf
+from fastmhe._models.graph import CONDITIONS, ONE, ZERO, Expression, Graph, Leaf
 
 # The derivative in each direction. A direction that is absent is structurally zero.
 Tangent = dict[Hashable, int]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .symbols import UFUNC_RULES, Condition, Symbol, record
+from fastmhe._models.symbols import UFUNC_RULES, Condition, Symbol, record
 
 _SAME_NAME = (
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "hypot"),

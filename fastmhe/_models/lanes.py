@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .arithmetic import SCRATCH, Values, Workspace
-from .ir import Function, Operand, literal
+from fastmhe._models.arithmetic import SCRATCH, Values, Workspace
+from fastmhe._models.ir import Function, Operand, literal
 
 # Longer runs of the same step become a loop over a table.
 _UNROLLED = 6

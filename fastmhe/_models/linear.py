@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._checks import Array
-from .._native.layout import padded
-from .ir import Function, Module, literal
-from .stage import Linear
+from fastmhe._checks import Array
+from fastmhe._models.ir import Function, Module, literal
+from fastmhe._models.stage import Linear
+from fastmhe._native.layout import padded
 
 # The Taylor series reaches rounding error in this many terms once ‖A h‖ is below 2^-3.
 _TERMS, _EXTRA_HALVINGS = 10, 3

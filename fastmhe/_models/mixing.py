@@ -5,15 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from . import runge_kutta
-from .derivatives import Dual, differentiate
-from .graph import ONE, ZERO, Graph, Leaf
-from .recipes import linear_expression
-from .stage import Linear, Signature, StageFunction, Traced
+from fastmhe._checks import Array
+from fastmhe._models import runge_kutta
+from fastmhe._models.derivatives import Dual, differentiate
+from fastmhe._models.graph import ONE, ZERO, Graph, Leaf
+from fastmhe._models.recipes import linear_expression
+from fastmhe._models.stage import Linear, Signature, StageFunction, Traced
 
 # A function, with its model's parameters and sample time.
 Member = tuple[StageFunction, Mapping[str, float], float | None]
+
+
+def require_same_sizes(sizes: Sequence[tuple[int, int, int]]) -> None:
+    for i, own in enumerate(sizes):
+        if own != sizes[0]:
+            raise ValueError(
+                f"models[{i}] has {own} states, inputs and outputs, but models[0] has "
+                f"{sizes[0]}. They must all agree."
+            )
 
 
 def mixed_function(signature: Signature, members: Sequence[Member]) -> StageFunction:

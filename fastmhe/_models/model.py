@@ -8,12 +8,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .. import _checks as checks
-from .._checks import Array
-from . import arguments, importers, simulation
-from .mixing import mixed_function, slopes
-from .recipes import Algebraic, Recipe, Source, linear_function
-from .stage import MAX_DIMENSION, MAX_SUBSTEPS, Signature, StageFunction, digest
+from fastmhe import _checks as checks
+from fastmhe._checks import Array
+from fastmhe._models import arguments, importers, simulation
+from fastmhe._models.mixing import mixed_function, require_same_sizes, slopes
+from fastmhe._models.recipes import Algebraic, Recipe, Source, linear_function
+from fastmhe._models.stage import MAX_DIMENSION, MAX_SUBSTEPS, Signature, StageFunction, digest
 
 Names = int | Sequence[str]
 
@@ -278,13 +278,7 @@ class Model:
     def _mixture(cls, models: Sequence["Model"]) -> "Model":
         """The weighted sum of the models' maps, with the weights as its parameters."""
         first = models[0]
-        for i, model in enumerate(models):
-            sizes, wanted = ((m.nx, m.nu, m.ny) for m in (model, first))
-            if sizes != wanted:
-                raise ValueError(
-                    f"models[{i}] has {sizes} states, inputs and outputs, but models[0] has "
-                    f"{wanted}. They must all agree."
-                )
+        require_same_sizes([(m.nx, m.nu, m.ny) for m in models])
         weights = {f"weight{i}": 1 / len(models) for i in range(len(models))}
         signature = Signature(first.nx, first.nu, tuple(weights))
         return replace(

@@ -14,7 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from .symbols import FUNCTION_RULES, SymbolArray, has_symbols, numeric, objects, traced
+from fastmhe._models.symbols import (
+    FUNCTION_RULES,
+    SymbolArray,
+    has_symbols,
+    numeric,
+    objects,
+    traced,
+)
 
 _LIBRARIES = ("numpy", "scipy")
 _LARGEST_COPIED_ARRAY, _LARGEST_COPIED_CONTAINER = 250_000, 1000

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as checks
-from .._checks import Array
-from . import callbacks, tracing
-from .graph import ZERO, Expression, Graph
-from .stage import (
+from fastmhe import _checks as checks
+from fastmhe._checks import Array
+from fastmhe._models import differences, tracing
+from fastmhe._models.graph import ZERO, Expression, Graph
+from fastmhe._models.stage import (
     MAX_DIMENSION,
     Callback,
     Eliminated,
@@ -136,7 +136,7 @@ def _part(
                 f"{source.name} raised {error!r} at x = {probe['x']}, where it was called to count "
                 "its values." + " Give outputs, the number of them." * (source.name == "h")
             ) from error
-        size = len(callbacks.values_of(result, source.name))
+        size = len(differences.values_of(result, source.name))
         _require_size(source, size)
     return Part(source.name, source.function, source.jacobian, kinds, size)
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from .derivatives import Dual, combination, differentiate, weighted_sum
-from .graph import ONE, ZERO, Expression, Graph, Leaf
+from fastmhe._models.derivatives import Dual, combination, differentiate, weighted_sum
+from fastmhe._models.graph import ONE, ZERO, Expression, Graph, Leaf
 
 
 class Rate:

@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _checks as checks
-from .._checks import Array
-from .._native.layout import aligned_zeros, padded
-from .compiler import compile_functions
-from .stage import PROTOTYPE, Compiled
+from fastmhe import _checks as checks
+from fastmhe._checks import Array
+from fastmhe._models.compiler import compile_functions
+from fastmhe._models.stage import PROTOTYPE, Compiled
+from fastmhe._native.layout import aligned_zeros, padded
 
 if TYPE_CHECKING:
-    from .model import Model
+    from fastmhe._models.model import Model
 
 _MAX_SAMPLES = 100_000_000
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .graph import Dependence, Expression, Leaf
+from fastmhe._models.graph import Dependence, Expression, Leaf
 
 MAX_DIMENSION = 500
 MAX_PARAMETERS = 10_000

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .graph import CONDITIONS, Graph
+from fastmhe._models.graph import CONDITIONS, Graph
 
 # Filled by the modules that hold the rules: for elements, by the ufunc's name, and for arrays.
 UFUNC_RULES: dict[str, Callable] = {}

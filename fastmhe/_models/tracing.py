@@ -10,12 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from . import array_functions, elementwise
-from .graph import Expression, Graph, GraphTooLarge
-from .rebinding import Rebinder
-from .stage import MAX_OPERATIONS, Signature
-from .symbols import NeedsNumber, NeedsTruth, Symbol, Untraceable, node_of, objects, traced
+from fastmhe._checks import Array
+from fastmhe._models import array_functions, elementwise
+from fastmhe._models.graph import Expression, Graph, GraphTooLarge
+from fastmhe._models.rebinding import Rebinder
+from fastmhe._models.stage import MAX_OPERATIONS, Signature
+from fastmhe._models.symbols import (
+    NeedsNumber,
+    NeedsTruth,
+    Symbol,
+    Untraceable,
+    node_of,
+    objects,
+    traced,
+)
 
 elementwise.register()
 array_functions.register()

@@ -7,7 +7,7 @@ place. Lanes outside their range, and all other functions, go to the C library.
 import math
 from collections.abc import Callable, Sequence
 
-from .ir import Function, Operand
+from fastmhe._models.ir import Function, Operand
 
 _INTRINSICS = frozenset({"sqrt", "fabs", "floor", "ceil", "trunc", "rint", "copysign"})
 # A call spills every vector register, but each inlined series takes time to compile.
