@@ -6,6 +6,7 @@ Time, Heater 1, Heater 2 (percent), Temperature 1 and Temperature 2 (°C).
 
 import argparse
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -72,6 +73,17 @@ def forecast_error(mhe, Y, U, t):
     return np.sqrt(np.nanmean(np.square(errors))) if np.isfinite(errors).any() else None
 
 
+def save_estimates(path, history):
+    """Writes beside `path` and then renames, so that a failure never leaves half a file."""
+    table = np.column_stack([history.x, *history.params.values()])
+    header = ",".join([*model.states, *history.params])
+    path = path.resolve()
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder, path.name)
+        np.savetxt(draft, table, "%.10g", ",", header=header, comments="")
+        draft.replace(path)
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("log", type=Path, help="a CSV file")
@@ -79,8 +91,11 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
 
     Y, U, t = fm.read_log(options.log, model)
-    if options.output and options.output.exists() and options.output.samefile(options.log):
-        parser.error("--output would overwrite the log.")
+    if options.output and options.output.exists():
+        if options.output.samefile(options.log):
+            parser.error("--output would overwrite the log.")
+        if not options.output.is_file():
+            parser.error("--output must name a regular file.")
     t = sample_times(t, len(Y))
 
     estimator.reset()
@@ -106,9 +121,7 @@ def main(arguments=None):
     print(f"time per sample: {1e6 * seconds / len(Y):.1f} us")
 
     if options.output:
-        table = np.column_stack([history.x, *history.params.values()])
-        header = ",".join([*model.states, *history.params])
-        np.savetxt(options.output, table, "%.10g", ",", header=header, comments="")
+        save_estimates(options.output, history)
     return 0 if history.ok.all() else 1
 
 

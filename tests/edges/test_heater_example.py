@@ -65,3 +65,20 @@ def test_a_simulated_board_is_learned_and_its_log_is_never_overwritten(heater, t
     with pytest.raises(SystemExit):
         heater["main"]([str(log), "-o", str(log)])
     assert "overwrite the log" in capsys.readouterr().err
+    with pytest.raises(SystemExit):
+        heater["main"]([str(log), "-o", str(tmp_path)])
+    assert "regular file" in capsys.readouterr().err
+
+
+def test_a_failed_write_keeps_the_old_estimates(heater, tmp_path, monkeypatch):
+    def fill_the_disk(path, *_, **__):
+        Path(path).write_text("H1,H")
+        raise OSError("No space left on device")
+
+    mhe = fm.MHE(heater["model"], **heater["settings"])
+    history, out = mhe.run(np.full((3, 2), 21.0), np.zeros((3, 2))), tmp_path / "out.csv"
+    out.write_text("old")
+    monkeypatch.setattr(np, "savetxt", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        heater["save_estimates"](out, history)
+    assert out.read_text() == "old" and list(tmp_path.iterdir()) == [out]
