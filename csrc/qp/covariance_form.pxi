@@ -135,6 +135,15 @@ cdef inline void filter_forwards(Qp* qp, Size n, Size ld) noexcept nogil:
             add_noise(qp, k, w, x, ld)
 
 
+cdef inline double smoothed_pull(
+    Qp* qp, Size k, Size i, double* costate, Size n, Size ld
+) noexcept nogil:
+    """A row's multiplier from the forward pass, corrected for everything after it."""
+    cdef Size row = k * qp.rows + i
+    cdef double* gain = qp.factor.gain + (k * qp.state_rows + i) * ld
+    return qp.solution.multiplier[row] - qp.factor.precision[row] * dot(n, ld, gain, costate)
+
+
 cdef inline void smooth_backwards(Qp* qp, Size n, Size ld) noexcept nogil:
     cdef Size i, j, k, row
     cdef double pull
@@ -168,9 +177,7 @@ cdef inline void smooth_backwards(Qp* qp, Size n, Size ld) noexcept nogil:
             row = k * qp.rows + i
             pull = 0
             if qp.system.variance[row] < INFINITY:
-                pull = qp.solution.multiplier[row] - qp.factor.precision[row] * dot(
-                    n, ld, qp.factor.gain + (k * qp.state_rows + i) * ld, costate
-                )
+                pull = smoothed_pull(qp, k, i, costate, n, ld)
                 add_row(qp, k, i, pull, costate, ld)
             qp.solution.multiplier[row] = pull + qp.system.force[row]
             qp.solution.value[row] = qp.problem.offset[row] + row_times(qp, k, i, x, n, ld)
@@ -178,6 +185,24 @@ cdef inline void smooth_backwards(Qp* qp, Size n, Size ld) noexcept nogil:
     assign(ld, -1, qp.solution.eta, qp.solution.eta)
 
 
+cdef inline void first_costate(Qp* qp, Size n, Size ld) noexcept nogil:
+    """The part of the backward pass that the first costate needs, for a system without forces."""
+    cdef Size i, k, row
+    cdef double* costate = qp.solution.costate + (qp.stages - 1) * ld
+    clear(ld, costate)
+    for k in range(qp.stages - 1, qp.first - 1, -1):
+        for i in range(qp.state_rows - 1, -1, -1):
+            row = k * qp.rows + i
+            if qp.system.variance[row] < INFINITY:
+                add_row(qp, k, i, smoothed_pull(qp, k, i, costate, n, ld), costate, ld)
+        if k > qp.first:
+            project(ld, n, qp.problem.A + (k - 1) * n * ld, costate, costate - ld)
+            costate -= ld
+
+
 cdef inline void solve_with_covariances(Qp* qp, Size n, Size ld) noexcept nogil:
     filter_forwards(qp, n, ld)
-    smooth_backwards(qp, n, ld)
+    if qp.first:
+        first_costate(qp, n, ld)
+    else:
+        smooth_backwards(qp, n, ld)

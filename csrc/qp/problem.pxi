@@ -150,7 +150,7 @@ cdef struct Qp:
     Size joint_ld
     Size covariance_stride
 
-    Size first              # the stage that carries the prior
+    Size first              # the stage that carries the prior: 0, or 1 in `second_gradient`
     Size stages
     Size factored           # leading stages whose factor is current; 0 after a matrix changes
     Size sparse_noise
