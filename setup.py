@@ -27,7 +27,10 @@ def extension(name: str, source: Path, flags: list[str]) -> Extension:
         include_dirs=["csrc", numpy.get_include()],
         depends=[path.as_posix() for path in Path("csrc").rglob("*.h")],
         # `cdef inline` must really inline: that is how constant sizes reach the kernels.
-        define_macros=[("CYTHON_INLINE", "inline __attribute__((always_inline))")],
+        define_macros=[
+            ("CYTHON_INLINE", "inline __attribute__((always_inline))"),
+            ("NPY_TARGET_VERSION", "NPY_1_25_API_VERSION"),
+        ],
         extra_compile_args=FLAGS + flags + EXTRA_FLAGS,
         extra_link_args=EXTRA_FLAGS,
     )

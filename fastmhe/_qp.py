@@ -25,6 +25,7 @@ from fastmhe._native.structs import (
 
 SOLVED, INFEASIBLE, STALLED, NOT_FINITE = range(4)
 AUTOMATIC, INTERIOR_POINT, ACTIVE_SET = range(3)
+SATURATED = 2
 
 # A quantity without a prior gets this many times its typical variance. The bias is of the
 # order of the inverse, and the solver's root form keeps rounding below that too.
@@ -89,6 +90,7 @@ class Qp(Struct):
     upper: Matrix
     softness: Matrix
     cap: Matrix
+    give: Matrix
     nominal: Matrix
 
     eta: Vector

@@ -206,3 +206,41 @@ def test_an_exception_in_a_callback_reaches_the_caller_and_changes_nothing(verb)
         getattr(ours, verb)(5.0 if verb == "step" else Y)
     broken.clear()
     np.testing.assert_allclose([ours.step(y).x for y in Y[6:]], theirs.run(Y).x[6:], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["cosine", "one_sided", "reactor", "cart"])
+@pytest.mark.parametrize("options", [{}, {"horizon": 1}, {"rti": True}], ids=str)
+def test_no_finite_measurement_hangs_or_breaks_a_run(name, options):
+    _, Y, U = PROBLEMS[name].simulate(0, 60)
+    for value in (1e30, -1e100, 1e160, 1e300, -1.7e308):
+        Y[20, 0] = value
+        assert len(run_quietly(estimator(name, **options), Y, U)) == 60
+
+
+@pytest.mark.parametrize("build", [fm.KalmanFilter, lambda *a, **k: fm.MHE(*a, horizon=5, **k)])
+def test_a_prediction_that_overflows_in_a_gap(build):
+    model = fm.Model.linear([[1.1, 0.1], [0, 1.05]], None, [[1, 0]])
+    Y = np.r_[np.ones(10), np.full(10_000, np.nan), np.ones(40)]
+    history = run_quietly(build(model, Q=0.1, R=0.1, x0=1, P0=1), Y)
+    assert history.ok[-30:].all()
+    assert np.abs(history.x[-30:, 0] - 1).max() < 0.1
+
+
+def test_an_impossible_constraint_does_not_reach_an_estimated_parameter():
+    model = fm.Model.continuous(
+        lambda x, u, p: [x[1], u[0] - np.sin(x[0]) - p["c"] * x[1]], lambda x, u, p: x[0],
+        states=2, inputs=2, params={"c": 0.3}, dt=0.1,
+    )  # fmt: skip
+    U = np.column_stack([0.5 * np.sin(np.arange(150) / 5), np.zeros(150)])
+    Y = model.simulate([0.5, 0], U, Q=1e-5, R=1e-3, rng=0)[1]
+    mhe = fm.MHE(
+        model, horizon=10, Q=1e-5, R=1e-3, x0=0, P0=1, x_bounds=(-3, 3),
+        estimate={"c": fm.Parameter(0.1)},
+        constraints=[fm.Constraint(lambda x, u, p: x[0] + u[1], upper=4)],
+    )  # fmt: skip
+    usual = mhe.run(Y, U)
+    mhe.reset()
+    U[FAULT : FAULT + 3, 1] = 9
+    history = run_quietly(mhe, Y, U)
+    assert np.flatnonzero(~history.ok).tolist() == [FAULT, FAULT + 1, FAULT + 2]
+    np.testing.assert_allclose(history.params["c"], usual.params["c"], atol=1e-4)

@@ -13,13 +13,10 @@ LAYERS = [
 
 
 def imported_layers(path):
-    package = path.relative_to(PACKAGE.parent).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom):
-            base = list(package[: len(package) + 1 - node.level]) if node.level else []
-            names = [
-                base + f"{node.module or ''}.{a.name}".strip(".").split(".") for a in node.names
-            ]
+            assert not node.level, path
+            names = [f"{node.module}.{a.name}".split(".") for a in node.names]
         else:
             names = [a.name.split(".") for a in node.names] if isinstance(node, ast.Import) else []
         for top, *rest in names:

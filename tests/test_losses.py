@@ -87,7 +87,16 @@ def weights_of_at_most_one(white, channel_losses):
     ],
     ids=["Huber", "Huber on both", "L1", "dead band", "L1 on w"],
 )
-def test_smoothing_arrival_cost_takes_the_weights_at_the_solution(options, monkeypatch):
+def test_arrival_cost_takes_the_weights_and_the_pull_at_the_solution(options, monkeypatch):
+    # With the right pull, a window that moves on without news keeps its solution.
+    mhe = fm.MHE(MODEL, horizon=3, tol=1e-9, **START, **options)
+    mhe.run(Y[:6], U[:6])
+    before, after = (mhe.step(y, U[6]).trajectory for y in (Y[6], np.nan * Y[6]))
+    assert_allclose(after[:-1], before[1:], atol=1e-6)
+
+    # The judge's smoothing mean has the pull of its weights, which is the loss's only for Huber.
+    if not isinstance(options.get("v_loss"), fm.Huber):
+        options = options | {"arrival": "filtering"}
     monkeypatch.setattr(judge, "root_weights", weights_of_at_most_one)
     history = fm.MHE(MODEL, horizon=3, tol=1e-9, **START, **options).run(Y, U)
     windows = judge.run(*FUNCTIONS, Y, U, horizon=3, **START, **judged(options))
@@ -147,3 +156,14 @@ def test_l1_finds_the_drop_of_the_nile():
 def test_bad_loss_is_refused_by_name(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fm.MHE(MODEL, horizon=3, v_loss=make(), **START, **DIAGONAL)
+
+
+@pytest.mark.parametrize("loss", [fm.Deadband(1), fm.L1()])
+def test_the_smoothing_arrival_cost_stays_near_full_information(loss):
+    problem = CART
+    X, Y, U = problem.simulate(0, 120)
+    errors = [
+        np.std(fm.MHE(problem.model(), **problem.settings | options, v_loss=loss).run(Y, U).x - X)
+        for options in ({"horizon": 8}, {"horizon": None})
+    ]
+    assert errors[0] < 1.2 * errors[1]

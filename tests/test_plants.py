@@ -37,8 +37,10 @@ def test_a_heading_crosses_pi_without_a_jump(build):
 
 
 @pytest.mark.parametrize("x0", [[1, 0, 0, 0], [2, 1, 0, 0]])
-def test_a_quaternion_stays_unit(x0):
-    def rates(q, u, p):
+@pytest.mark.parametrize("noises", [0, 3], ids=["additive", "through_the_gyro"])
+def test_a_quaternion_stays_unit(x0, noises):
+    def rates(q, u, p, w=0):
+        u = u + w
         return 0.5 * np.concatenate([[-q[1:] @ u], q[0] * u + np.cross(q[1:], u)])
 
     def directions(q, u, p):
@@ -50,7 +52,7 @@ def test_a_quaternion_stays_unit(x0):
         ]
         return np.concatenate(seen)
 
-    model = fm.Model.continuous(rates, directions, states=4, inputs=3, dt=0.05)
+    model = fm.Model.continuous(rates, directions, states=4, inputs=3, dt=0.05, noises=noises)
     U = np.sin(np.outer(np.arange(120), [0.05, 0.08, 0.03]))
     X, Y = model.simulate([0.8, 0.6, 0, 0], U, R=1e-2, rng=0)
     unit = fm.Constraint(lambda q, u, p: q @ q, 1, 1)

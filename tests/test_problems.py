@@ -5,11 +5,11 @@ from pathlib import Path
 import judge
 import numpy as np
 import pytest
+from heater_board import HEATER, UNKNOWNS
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 from fastmhe._problems import PROBLEMS, SUITE, chain
-from fastmhe._problems.heater import HEATER, UNKNOWNS
 
 REFERENCE = Path(__file__).parent / "reference"
 HEATER_LOG = Path(__file__).parents[2] / "shared" / "data" / "heater_1s.csv"

@@ -131,3 +131,28 @@ def test_what_is_too_late_or_runs_backwards_is_refused():
         fm.KalmanFilter(OSCILLATOR, **TUNING).update(Y[0], delay=1)
     with pytest.raises(ValueError, match="discrete model always steps by 1"):
         fm.KalmanFilter(fm.Model.linear(A, None, C), **TUNING).predict(dt=2.0)
+
+
+@pytest.mark.parametrize("build", [fm.EKF, lambda *a, **k: fm.MHE(*a, horizon=3, **k)])
+def test_parameters_set_between_two_runs_leave_the_last_interval_alone(build):
+    model = fm.Model.continuous(
+        lambda x, u, p: -p["a"] * x, lambda x, u, p: p["a"] * x, states=1, params={"a": 1}, dt=0.1
+    )
+    in_pieces, stepped = (build(model, Q=1, R=1, x0=1, P0=1) for _ in range(2))
+    in_pieces.run([1.0, 2.0], t=[0, 0.1])
+    stepped.step(1.0)
+    stepped.step(2.0, dt=0.3)
+    for estimator in (in_pieces, stepped):
+        estimator.set_params(a=5)
+    assert_close(in_pieces.run([3.0, 4.0], t=[0.4, 0.5]).x, stepped.run([3.0, 4.0]).x, 1e-12)
+
+
+def test_a_late_measurement_does_not_close_the_current_sample():
+    early, late = (fm.MHE(OSCILLATOR, horizon=3, **TUNING) for _ in range(2))
+    for mhe in (early, late):
+        mhe.predict(0.0)
+    early.set_bounds(x_bounds=(None, 0.5))
+    for mhe in (early, late):
+        mhe.update([1.0, 1.0], delay=1)
+    late.set_bounds(x_bounds=(None, 0.5))
+    assert_close(late.update([2.0, 2.0]).x, early.update([2.0, 2.0]).x, 1e-12)

@@ -7,7 +7,7 @@ cdef double VIOLATION_TOLERANCE = 1e-10
 cdef inline void impose_place(Qp* qp, Size k, Size row, int place) noexcept nogil:
     qp.solution.place[row] = <signed char>place
     if place == AT_EDGE or place == -AT_EDGE:
-        set_variance(qp, k, row, qp.problem.softness[row])
+        set_variance(qp, k, row, qp.problem.softness[row] + qp.problem.give[row])
         qp.system.target[row] = qp.problem.upper[row] if place > 0 else qp.problem.lower[row]
         qp.system.force[row] = 0
     else:
@@ -111,6 +111,7 @@ cdef bint hard_rows_hold(Qp* qp) noexcept nogil:
             value = qp.solution.value[row]
             distance = max(value - qp.problem.upper[row], qp.problem.lower[row] - value)
             if distance > 0 and qp.problem.cap[row] == INFINITY and qp.problem.softness[row] == 0:
+                distance -= 10 * sqrt(qp.problem.give[row])
                 if beyond(qp, k, i, distance, max(1e-7, 1e-14 * qp.condition)):
                     return False
     return True

@@ -94,6 +94,7 @@ cdef class Memory:
         problem.upper = self.doubles("upper", by_row)
         problem.softness = self.doubles("softness", by_row)
         problem.cap = self.doubles("cap", by_row)
+        problem.give = self.doubles("give", by_row)
         problem.nominal = self.doubles("nominal", by_row)
 
     cdef allocate_solution(self, Size capacity):

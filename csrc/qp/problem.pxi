@@ -50,6 +50,7 @@ cdef struct Problem:
     double* upper
     double* softness
     double* cap
+    double* give            # a tiny variance for a hard row that may nearly repeat others
     double* nominal         # a row's variance once constraints are dropped; inf drops the row
 
 

@@ -1,46 +1,32 @@
 # Factor and solve, as separate calls. Both are linear in the horizon.
 
-cdef bint factor_specialized(Qp* qp) noexcept nogil:
+cdef inline bint sweep(Qp* qp, bint factoring, Size n, Size ld) noexcept nogil:
+    if factoring:
+        return factor_covariances(qp, n, ld)
+    solve_with_covariances(qp, n, ld)
+    return True
+
+
+cdef inline bint specialized_sweep(Qp* qp, bint factoring) noexcept nogil:
+    """Each call is inlined with its constant sizes."""
     cdef Size n = qp.n
     if n == 1:
-        return factor_covariances(qp, 1, 4)
+        return sweep(qp, factoring, 1, 4)
     if n == 2:
-        return factor_covariances(qp, 2, 4)
+        return sweep(qp, factoring, 2, 4)
     if n == 3:
-        return factor_covariances(qp, 3, 4)
+        return sweep(qp, factoring, 3, 4)
     if n == 4:
-        return factor_covariances(qp, 4, 4)
+        return sweep(qp, factoring, 4, 4)
     if qp.ld == 8:
-        return factor_covariances(qp, n, 8)
+        return sweep(qp, factoring, n, 8)
     if qp.ld == 16:
-        return factor_covariances(qp, n, 16)
+        return sweep(qp, factoring, n, 16)
     if qp.ld == 24:
-        return factor_covariances(qp, n, 24)
+        return sweep(qp, factoring, n, 24)
     if qp.ld == 32:
-        return factor_covariances(qp, n, 32)
-    return factor_covariances(qp, n, max(qp.ld, 40))
-
-
-cdef void solve_specialized(Qp* qp) noexcept nogil:
-    cdef Size n = qp.n
-    if n == 1:
-        solve_with_covariances(qp, 1, 4)
-    elif n == 2:
-        solve_with_covariances(qp, 2, 4)
-    elif n == 3:
-        solve_with_covariances(qp, 3, 4)
-    elif n == 4:
-        solve_with_covariances(qp, 4, 4)
-    elif qp.ld == 8:
-        solve_with_covariances(qp, n, 8)
-    elif qp.ld == 16:
-        solve_with_covariances(qp, n, 16)
-    elif qp.ld == 24:
-        solve_with_covariances(qp, n, 24)
-    elif qp.ld == 32:
-        solve_with_covariances(qp, n, 32)
-    else:
-        solve_with_covariances(qp, n, max(qp.ld, 40))
+        return sweep(qp, factoring, n, 32)
+    return sweep(qp, factoring, n, max(qp.ld, 40))
 
 
 cdef void restart_factor(Qp* qp, bint in_root_form) noexcept nogil:
@@ -66,7 +52,7 @@ cdef void factor(Qp* qp) noexcept nogil:
     qp.factored_stages += qp.stages - qp.factored
     if qp.in_root_form:
         factor_roots(qp)
-    elif not factor_specialized(qp):
+    elif not specialized_sweep(qp, True):
         refactor_in_root_form(qp)
     qp.factored = qp.stages
 
@@ -76,7 +62,7 @@ cdef void backsolve(Qp* qp) noexcept nogil:
     if qp.in_root_form:
         solve_with_roots(qp)
     else:
-        solve_specialized(qp)
+        specialized_sweep(qp, False)
 
 
 cdef bint solution_is_finite(Qp* qp) noexcept nogil:

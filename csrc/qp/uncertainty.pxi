@@ -3,8 +3,8 @@
 cdef void relax(Qp* qp) noexcept nogil:
     """Refactors without the constraints, and with each loss as its weight at the solution.
 
-    A row past its cap gets the variance at which a quadratic would pull as hard, so an outlier
-    carries almost no weight. When nothing changes, the solver's last factor serves as it is.
+    Each loss becomes the quadratic that pulls as hard as it does there. Past its cap the variance
+    grows, so an outlier carries almost no weight. When nothing changes, the last factor serves.
     """
     cdef Size i, k, row
     cdef double variance, center
@@ -22,7 +22,9 @@ cdef void relax(Qp* qp) noexcept nogil:
                 variance = max(
                     variance, fabs(qp.solution.value[row] - center) / qp.problem.cap[row]
                 )
-                qp.system.target[row] = center
+                qp.system.target[row] = (
+                    qp.solution.value[row] - variance * qp.solution.multiplier[row]
+                )
             if variance != qp.system.variance[row] or qp.system.force[row] != 0:
                 qp.held_rows += 1
                 qp.system.force[row] = 0

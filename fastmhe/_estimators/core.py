@@ -7,7 +7,7 @@ import numpy as np
 
 from fastmhe._checks import Array
 from fastmhe._estimators import attachments
-from fastmhe._estimators.design import ARRIVAL_NAMES, Design
+from fastmhe._estimators.design import ARRIVAL_RULES, Design
 from fastmhe._estimators.formulation import Row, channels, noises, root, stage_rows
 from fastmhe._estimators.logs import model_dt
 from fastmhe._estimators.options import DeadZoneArrival
@@ -232,7 +232,7 @@ class Core:
     def _prior(self) -> state.Prior:
         arrival = self.design.arrival
         if isinstance(arrival, str):
-            rule, tuning = ARRIVAL_NAMES.index(arrival), []
+            rule, tuning = ARRIVAL_RULES[arrival], []
         else:
             rule = state.DEAD_ZONE if isinstance(arrival, DeadZoneArrival) else state.FORGETTING
             tuning = list(vars(arrival).values())
@@ -252,14 +252,17 @@ class Core:
     def _settings(self) -> state.Settings:
         design, is_filter = self.design, self.design.horizon == 0
         clip = design.with_parameter_bounds(design.clip) if design.clip else np.zeros((2, 0))
-        one_step = design.rti or is_filter
+        affine = self.is_affine("dynamics", "output", "constraint")
+        # These promise the Kalman filter's answer, or deal with outliers in their own way.
+        takes_all = is_filter or any(design.v_loss) or (affine and len(self.rows) == len(design.R))
         return state.Settings(
             tol=design.tol,
             max_iter=design.max_iter,
             time_limit=design.time_limit or 0.0,
             clock=CLOCK,
-            affine=self.is_affine("dynamics", "output", "constraint"),
-            one_step=one_step,
+            affine=affine,
+            one_step=design.rti or is_filter,
+            rejects_absurd=not takes_all,
             is_filter=is_filter,
             clip=np.array(clip),
             reuse=True,
@@ -271,7 +274,7 @@ class Core:
         return state.Search(
             base=self._point(),
             goal=self._point(),
-            mixed=self._point(),
+            shortcut=self._point(),
             anchor=self._vector(),
             margin=self._vector(),
             old_margin=self._vector(),
@@ -287,5 +290,6 @@ class Core:
             point=self._point(),
             y=np.zeros(ny),
             variances=np.zeros(ny),
+            known=np.zeros_like(self._sample().known),
             cap=self.stages(len(self.rows)),
         )

@@ -17,12 +17,13 @@ from fastmhe._estimators.options import (
     Loss,
     Parameter,
 )
+from fastmhe._methods.state import FILTERING, FIXED, SMOOTHING, ZERO
 from fastmhe._models import Model, StageFunction
 
 Bounds = tuple[Array, Array]
 Arrival = str | DeadZoneArrival | ForgettingArrival
 
-ARRIVAL_NAMES = ("smoothing", "filtering", "fixed", "zero")
+ARRIVAL_RULES = {"smoothing": SMOOTHING, "filtering": FILTERING, "fixed": FIXED, "zero": ZERO}
 DEFAULT_TOL = 1e-5
 DEFAULT_MAX_ITER = 100
 MAX_HORIZON = 10_000_000
@@ -144,10 +145,10 @@ def check_problem(
 
 def check_solver(horizon: Any, arrival: Any, tol: Any, max_iter: Any, time_limit: Any) -> Any:
     """The fields of a `Design` that the moving horizon estimators add."""
-    named = isinstance(arrival, str) and arrival in ARRIVAL_NAMES
+    named = isinstance(arrival, str) and arrival in ARRIVAL_RULES
     if not (named or isinstance(arrival, DeadZoneArrival | ForgettingArrival)):
         raise ValueError(
-            f"arrival is {arrival!r}. Use one of {', '.join(map(repr, ARRIVAL_NAMES))}, "
+            f"arrival is {arrival!r}. Use one of {', '.join(map(repr, ARRIVAL_RULES))}, "
             "a DeadZoneArrival or a ForgettingArrival."
         )
     return {

@@ -17,7 +17,7 @@ Snapshot = dict[str, Any]
 _NUMBERS = (
     *("samples", "has_input", "updated", "solved", "iterations", "factorizations"),
     *("prior.diffuse", "prior.next_ready", "prior.largest_trace"),
-    *("fallback.rejections", "fallback.unreported"),
+    *("fallback.cost", "fallback.rejections", "fallback.unreported"),
 )
 _STATE_VECTORS = (
     *("plant.x0", "plant.root0", "plant.spread", "plant.typical", "search.margin"),

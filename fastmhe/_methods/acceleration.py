@@ -25,17 +25,18 @@ def whiten_step(est: Estimator, qp: Qp, step: Vector) -> int:
     for i in range(count):
         step[i] = qp.eta[i] - point.eta[i]
     for k in range(est.window.stages):
-        for j in range(qp.w.shape[1] if k + 1 < est.window.stages else 0):
-            variance = qp.noise_variance[k, j]
-            if est.plant.noise_variance[j] > 0:
-                variance = min(variance, 1e3 * est.plant.noise_variance[j])
+        for j in range(qp.w.shape[1]):
+            if k + 1 < est.window.stages and est.plant.noise_variance[j] > 0:
+                # Under a loss the QP's own variance is diffuse, and would hide the noise.
+                variance = min(qp.noise_variance[k, j], 1e3 * est.plant.noise_variance[j])
                 step[count] = (qp.w[k, j] - point.w[k, j]) / math.sqrt(variance)
                 count += 1
         # Across a kink the rows themselves change, so their changes cannot be compared.
-        for i in range(0 if est.search.pinned else qp.C.shape[1]):
-            if qp.nominal[k, i] < math.inf:
-                step[count] = (qp.value[k, i] - qp.offset[k, i]) / math.sqrt(qp.nominal[k, i])
-                count += 1
+        if not est.search.pinned:
+            for i in range(qp.C.shape[1]):
+                if qp.nominal[k, i] < math.inf:
+                    step[count] = (qp.value[k, i] - qp.offset[k, i]) / math.sqrt(qp.nominal[k, i])
+                    count += 1
     return count
 
 
@@ -75,7 +76,7 @@ def find_weights(search: Search, count: int, resolution: float) -> bool:
                 add(-system[j, i] * inverse, system[i], system[j])
         for j in range(slots):
             system[i, j] *= inverse
-    search.mixed_size = math.sqrt(max(squared, 0.0))
+    search.shortcut_size = math.sqrt(max(squared, 0.0))
     size = 0.0
     for i in range(count):
         size += abs(system[i, last])
@@ -84,21 +85,21 @@ def find_weights(search: Search, count: int, resolution: float) -> bool:
 
 @native
 def add_goal(est: Estimator, weight: float, packed: Vector) -> None:
-    mixed, stages = est.search.mixed, est.window.stages
-    z, w = leading(mixed.z, stages), leading(mixed.w, stages - 1)
+    shortcut, stages = est.search.shortcut, est.window.stages
+    z, w = leading(shortcut.z, stages), leading(shortcut.w, stages - 1)
     add(weight, part(packed, 0, z.size), z)
     add(weight, part(packed, z.size, z.size + w.size), w)
-    add(weight, part(packed, z.size + w.size, z.size + w.size + mixed.eta.size), mixed.eta)
+    add(weight, part(packed, z.size + w.size, z.size + w.size + shortcut.eta.size), shortcut.eta)
 
 
 @native
 def accelerate(est: Estimator) -> bool:
-    """Sets `mixed` to the mix of goals whose steps cancel best. False if there is no sound one."""
+    """Sets `shortcut` to the mix of goals whose steps cancel best. False if none is sound."""
     search, slots = est.search, est.search.gram.shape[0]
     count, new = min(search.remembered, slots) - 1, (search.remembered - 1) % slots
     if not (find_weights(search, count, 1e-8) or find_weights(search, count, 1e-2)):
         return False
-    copy_point(est, search.goal, search.mixed)
+    copy_point(est, search.goal, search.shortcut)
     total = 0.0
     for i in range(count):
         total += search.system[i, slots - 1]

@@ -4,7 +4,7 @@ import math
 
 from fastmhe._methods.basics import add, dot, fill, scale
 from fastmhe._methods.linearize import evaluate_rows, subtract_measurements
-from fastmhe._methods.state import Estimator, Prior
+from fastmhe._methods.state import FORGETTING_FACTOR, OUTSIDE_ZONE, Estimator, Prior
 from fastmhe._native.jit import native
 from fastmhe._native.structs import Matrix, Vector
 from fastmhe._native.views import flat, part
@@ -62,7 +62,8 @@ def dead_zone_update(est: Estimator) -> None:
     # Directions that x never takes would grow without limit.
     growth = min(1 / forgetting, max(1.0, prior.largest_trace / trace(prior.next_root)))
     scale(math.sqrt(growth), flat(prior.next_root))
-    prior.next_notes[0], prior.next_notes[1] = forgetting, 1.0 if outside_zone else 0.0
+    prior.next_notes[FORGETTING_FACTOR] = forgetting
+    prior.next_notes[OUTSIDE_ZONE] = 1.0 if outside_zone else 0.0
 
 
 @native
@@ -75,4 +76,5 @@ def forgetting_update(est: Estimator) -> None:
     if not (forgetting > 0 and trace(prior.next_root) <= cap * forgetting):
         forgetting = 1.0
     scale(1 / math.sqrt(forgetting), flat(prior.next_root))
-    prior.next_notes[0], prior.next_notes[1] = forgetting, 1.0
+    prior.next_notes[FORGETTING_FACTOR] = forgetting
+    prior.next_notes[OUTSIDE_ZONE] = 1.0

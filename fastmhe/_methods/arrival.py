@@ -11,7 +11,15 @@ from fastmhe._methods.adaptive_arrival import (
 )
 from fastmhe._methods.basics import active_qp, add, all_finite, count_factorizations, fill
 from fastmhe._methods.linearize import evaluate_dynamics, linearize_rows
-from fastmhe._methods.state import DEAD_ZONE, FILTERING, FORGETTING, SMOOTHING, ZERO, Estimator
+from fastmhe._methods.state import (
+    DEAD_ZONE,
+    FILTERING,
+    FORGETTING,
+    SMOOTHING,
+    TRACE,
+    ZERO,
+    Estimator,
+)
 from fastmhe._native.jit import native
 from fastmhe._native.views import copy, flat
 from fastmhe._qp import DIFFUSE
@@ -89,8 +97,8 @@ def find_next_prior(est: Estimator) -> None:
         forgetting_update(est)
     elif prior.rule == ZERO:
         diffuse_update(est)
-    prior.next_notes[2] = trace(prior.next_root)
-    if not (all_finite(prior.next_mean) and math.isfinite(prior.next_notes[2])):
+    prior.next_notes[TRACE] = trace(prior.next_root)
+    if not (all_finite(prior.next_mean) and math.isfinite(prior.next_notes[TRACE])):
         copy(est.point.z[1], prior.next_mean)
         copy(prior.root, prior.next_root)
 

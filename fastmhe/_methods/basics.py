@@ -37,6 +37,7 @@ def dot(x: Vector, y: Vector) -> float:
 
 @native
 def all_finite(x: Vector) -> bool:
+    """False too for values whose squares overflow, since no cost can be formed from them."""
     return math.isfinite(dot(x, x))
 
 
@@ -67,5 +68,5 @@ def active_qp(est: Estimator) -> Qp:
 @native
 def count_factorizations(est: Estimator, qp: Qp) -> None:
     """Counts in whole factorizations, so one that redoes half of the stages counts a half."""
-    est.factorizations += qp.factored_stages / qp.stages
+    est.factorizations += qp.factored_stages / est.window.stages
     qp.factored_stages = 0

@@ -81,13 +81,15 @@ def blend_dynamics(est: Estimator, k: int, matrices: bool) -> None:
     for i in range(n):
         gap[n, i] = plain.b[k, i] - qp.b[k, i] if blend > 0 else 0.0
         qp.b[k, i] += blend * gap[n, i]
-        for j in range(n if matrices else 0):
-            gap[j, i] = plain.A[k, j, i] - F[j, i] if blend > 0 else 0.0
-            qp.A[k, j, i] = F[j, i] + blend * gap[j, i]
+        if matrices:
+            for j in range(n):
+                gap[j, i] = plain.A[k, j, i] - F[j, i] if blend > 0 else 0.0
+                qp.A[k, j, i] = F[j, i] + blend * gap[j, i]
     for noise in range(qp.w.shape[1]):
         qp.offset[k, first_gap + noise] = dot(homotopy.noise_inverse[noise], gap[n])
-        for j in range(n if matrices else 0):
-            qp.C[k, first_gap + noise, j] = dot(homotopy.noise_inverse[noise], gap[j])
+        if matrices:
+            for j in range(n):
+                qp.C[k, first_gap + noise, j] = dot(homotopy.noise_inverse[noise], gap[j])
 
 
 @native
@@ -130,17 +132,21 @@ def blend_rows(est: Estimator) -> None:
         copy(part(plain.C[k], 0, rows.first_mixed), part(qp.C[k], outputs, qp.C.shape[1]))
         for i in range(rows.first_mixed):
             qp.offset[k, outputs + i] = plain.offset[k, i]
-        for i in range(outputs if homotopy.blend > 0 else 0):
-            qp.offset[k, i] = plain.offset[k, i]
-            copy(plain.C[k, i], qp.C[k, i])
-        for i in range(outputs if homotopy.blend == 0 else 0):
-            qp.offset[k, i] = 0.0
-            fill(qp.C[k, i], 0.0)
+            qp.give[k, outputs + i] = plain.give[k, i]
+        if homotopy.blend > 0:
+            for i in range(outputs):
+                qp.offset[k, i] = plain.offset[k, i]
+                copy(plain.C[k, i], qp.C[k, i])
+        if homotopy.blend == 0:
+            for i in range(outputs):
+                qp.offset[k, i] = 0.0
+                fill(qp.C[k, i], 0.0)
         for i in range(rows.first_noise - rows.first_state):
             qp.offset[k, qp.C.shape[1] + i] = plain.offset[k, rows.first_state + i]
-        for i in range(est.plant.ny if homotopy.h_source != OWN_MODEL else 0):
-            copy(homotopy.H[k, i], qp.C[k, outputs + i])
-            qp.offset[k, outputs + i] = homotopy.h[k, i] + dot(homotopy.H[k, i], est.point.z[k])
+        if homotopy.h_source != OWN_MODEL:
+            for i in range(est.plant.ny):
+                copy(homotopy.H[k, i], qp.C[k, outputs + i])
+                qp.offset[k, outputs + i] = homotopy.h[k, i] + dot(homotopy.H[k, i], est.point.z[k])
     if homotopy.h_source != OWN_MODEL:
         finish_output_rows(est, qp, 0, stages, outputs)
     for k in range(stages):

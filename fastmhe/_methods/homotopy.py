@@ -17,7 +17,7 @@ from fastmhe._methods.linearize import linearize
 from fastmhe._methods.sqp import solve_window
 from fastmhe._methods.state import Estimator
 from fastmhe._methods.status import MAX_ITER
-from fastmhe._methods.steps import add_step, largest_scaled, step_size, take_full_step
+from fastmhe._methods.steps import largest_scaled, set_goal, step_size, take_full_step
 from fastmhe._native.jit import native
 from fastmhe._native.views import copy
 
@@ -66,9 +66,7 @@ def approach(est: Estimator) -> float:
         if settings.time_limit > 0 and settings.clock() > search.deadline:
             break
         est.iterations += 1
-        copy_point(est, est.point, search.base)
-        copy_point(est, est.point, search.goal)
-        add_step(est, qp, search.goal)
+        set_goal(est, qp)
         move_towards(est, search.goal, max(SHORT_STEP / size, 0.5 / (most - taken)))
     return math.inf
 

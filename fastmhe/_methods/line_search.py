@@ -11,7 +11,7 @@ from fastmhe._native.jit import native
 from fastmhe._qp import Qp
 
 SUFFICIENT_DECREASE = 1e-4
-LONGEST_STEP = 100.0
+SHORTEST_STEP, LONGEST_STEP = 1e-10, 100.0
 
 
 @native
@@ -54,7 +54,7 @@ def line_search(est: Estimator, qp: Qp, goal: Point, shortest: float, extends: b
     """Leaves the QP linearised at the accepted point. False if even `shortest` is too long."""
     search, length = est.search, 1.0
     noise = search.rounding * (1 + abs(search.merit))
-    while length >= shortest:
+    while length >= max(shortest, SHORTEST_STEP):
         decrease = decrease_at(est, qp, goal, length)
         if decrease >= SUFFICIENT_DECREASE * length * search.promise - noise:
             if extends and length == 1 and decrease > 1.5 * search.promise + 10 * noise:

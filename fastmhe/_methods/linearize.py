@@ -9,6 +9,8 @@ from fastmhe._native.structs import Vector
 from fastmhe._native.views import copy, flat, part
 from fastmhe._qp import Qp
 
+EQUALITY_PRECISION = 1e-7
+
 
 @native
 def evaluate_dynamics(est: Estimator, qp: Qp, first: int, stop: int) -> None:
@@ -16,18 +18,20 @@ def evaluate_dynamics(est: Estimator, qp: Qp, first: int, stop: int) -> None:
     plant, z, w = est.plant, est.point.z, est.point.w
     known, mixed, mixing = est.window.applied, plant.mixed_noise, plant.noise_mixing
     arguments, ld = plant.noise_arguments, z.shape[1]
-    for k in range(first, stop if arguments else first):
-        for i in range(arguments):
-            mixed[k, i] = dot(mixing[i], w[k])
+    if arguments:
+        for k in range(first, stop):
+            for i in range(arguments):
+                mixed[k, i] = dot(mixing[i], w[k])
     plant.dynamics.call(
         plant.dynamics.context, stop - first, z[first], mixed[first], arguments,
         known[first], known.shape[1], qp.b[first], ld, qp.A[first], plant.n * ld,
         qp.G[first if arguments else 0], w.shape[1] * ld,
     )  # fmt: skip
-    for k in range(first, stop if arguments else first):
-        for j in range(arguments):
-            for i in range(j + 1, arguments):
-                add(mixing[i, j], qp.G[k, i], qp.G[k, j])
+    if arguments:
+        for k in range(first, stop):
+            for j in range(arguments):
+                for i in range(j + 1, arguments):
+                    add(mixing[i, j], qp.G[k, i], qp.G[k, j])
 
 
 @native
@@ -66,10 +70,27 @@ def finish_output_rows(est: Estimator, qp: Qp, first: int, stop: int, row: int) 
             qp.offset[k, row + ny + i] = qp.offset[k, row + bounded[i]]
             copy(qp.C[k, row + bounded[i]], qp.C[k, row + ny + i])
     for k in range(first, stop):
-        for i in range(ny if window.correlated[k] else 0):
-            for j in range(i):
-                qp.offset[k, row + i] -= window.correlation[k, i, j] * qp.offset[k, row + j]
-                add(-window.correlation[k, i, j], qp.C[k, row + j], qp.C[k, row + i])
+        if window.correlated[k]:
+            for i in range(ny):
+                for j in range(i):
+                    qp.offset[k, row + i] -= window.correlation[k, i, j] * qp.offset[k, row + j]
+                    add(-window.correlation[k, i, j], qp.C[k, row + j], qp.C[k, row + i])
+
+
+@native
+def loosen_equalities(est: Estimator, qp: Qp, first: int, stop: int) -> None:
+    """Where the dynamics conserve an equality, its rows differ only by the integrator's error.
+
+    Held exactly, that difference would pass for a perfect measurement of the state.
+    """
+    for row in range(est.rows.first_constraint, est.rows.first_mixed):
+        if est.rows.lower[row] == est.rows.upper[row]:
+            for k in range(first, stop):
+                by_value = by_spread = 0.0
+                for i in range(est.plant.n):
+                    by_value += abs(qp.C[k, row, i] * est.point.z[k, i])
+                    by_spread += abs(qp.C[k, row, i]) * est.plant.typical[i]
+                qp.give[k, row] = (EQUALITY_PRECISION * min(by_value, by_spread)) ** 2
 
 
 @native
@@ -79,14 +100,16 @@ def linearize_rows(est: Estimator, qp: Qp, first: int, stop: int) -> None:
     finish_output_rows(est, qp, first, stop, 0)
     if rows.first_constraint < rows.first_mixed:
         evaluate_rows(est, est.plant.constraint, qp, first, stop, rows.first_constraint)
+        loosen_equalities(est, qp, first, stop)
     for row in range(rows.first_state, rows.first_noise):
         i = qp.pick[row]
         for k in range(first, stop):
             qp.offset[k, row] = z[k, i]
         margin = est.search.margin[i]
-        for k in range(first, stop if margin > 0 else first):
-            nearer_lower = z[k, i] - est.qp.lower[k, row] < est.qp.upper[k, row] - z[k, i]
-            qp.offset[k, row] += -margin if nearer_lower else margin
+        if margin > 0:
+            for k in range(first, stop):
+                nearer_lower = z[k, i] - est.qp.lower[k, row] < est.qp.upper[k, row] - z[k, i]
+                qp.offset[k, row] += -margin if nearer_lower else margin
 
 
 @native

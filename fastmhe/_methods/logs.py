@@ -3,11 +3,11 @@
 from fastmhe._methods.basics import active_qp, copy_point, fill
 from fastmhe._methods.dispatch import attempt
 from fastmhe._methods.linearize import evaluate_dynamics
-from fastmhe._methods.recovery import solve_softened
+from fastmhe._methods.recovery import ABSURD_COST, solve_without_the_impossible
 from fastmhe._methods.rows import clip_to_bounds
 from fastmhe._methods.sample import predict, relax, update
 from fastmhe._methods.state import Estimator, Log
-from fastmhe._methods.status import INFEASIBLE, STALLED
+from fastmhe._methods.status import CONVERGED, INFEASIBLE, STALLED
 from fastmhe._methods.window import close_stage, file_measurement, open_stage
 from fastmhe._native.jit import native
 from fastmhe._native.views import copy, part
@@ -32,14 +32,20 @@ def run(est: Estimator, log: Log) -> None:
 @native
 def retime(est: Estimator) -> None:
     """Takes back the last predict(), and repeats it with the sample's dt."""
+    window, known = est.window, est.sample.known
     est.samples -= 1
     if est.settings.is_filter:
         # The last estimate, without a measurement, stands for the sample that it came from.
-        copy(est.window.filtered[0], est.prior.mean)
+        copy(window.filtered[0], est.prior.mean)
     else:
-        est.window.stages -= 1
+        window.stages -= 1
         est.solved = True
+    # Parameters that were set since then belong to the current sample only.
+    copy(known, est.fallback.known)
+    copy(window.applied[window.stages - 1], known)
     predict(est)
+    copy(est.fallback.known, known)
+    copy(known, window.observed[window.stages - 1])
 
 
 @native
@@ -57,10 +63,12 @@ def smooth(est: Estimator, log: Log) -> int:
     est.fallback.stage = 0
     copy_point(est, est.point, est.fallback.point)
     status = attempt(est)
-    if status > STALLED and not (status == INFEASIBLE and solve_softened(est)):
+    if status > STALLED and not (status == INFEASIBLE and solve_without_the_impossible(est)):
         return -1
     qp = active_qp(est)
     qp.price_solution(qp.handle)
+    if status != CONVERGED and qp.cost > ABSURD_COST:
+        return -1
     report.cost[0] = est.mixture.cost if est.has_mixture else qp.cost
     relax(est)
     qp.all_covariances(qp.handle, est.plant.n, report.P)

@@ -89,7 +89,8 @@ def release_margins(est: Estimator) -> None:
         i = est.qp.pick[row]
         margin = est.search.margin[i]
         resting = False
-        for k in range(est.window.stages if margin > 0 else 0):
-            resting = resting or room(est, k, row) <= 1.01 * margin
+        if margin > 0:
+            for k in range(est.window.stages):
+                resting = resting or room(est, k, row) <= 1.01 * margin
         if not resting:
             est.search.margin[i] = 0.0

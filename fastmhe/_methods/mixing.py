@@ -11,7 +11,7 @@ sample. The rows then add up to a Gram matrix, and the QP shrinks to a single st
 import math
 
 from fastmhe import _qp
-from fastmhe._methods.basics import add, dot, fill
+from fastmhe._methods.basics import add, count_factorizations, dot, fill
 from fastmhe._methods.linearize import linearize
 from fastmhe._methods.rows import drop_row
 from fastmhe._methods.sqp import solve_window
@@ -102,14 +102,15 @@ def sum_rows(est: Estimator) -> None:
             for model in range(row.size):
                 row[model] = qp.C[k, i, model] if model else qp.offset[k, i]
             add_square(1 / est.qp.nominal[k, i], row, mixture.gram)
-        for i in range(est.plant.n if k + 1 < est.window.stages else 0):
-            fill(row, 0.0)
-            for j in range(i + 1):
-                row[0] += mixture.whitening[i, j] * qp.offset[k, ny + j]
-                for model in range(1, row.size):
-                    row[model] += mixture.whitening[i, j] * qp.C[k, ny + j, model]
-            dt = est.window.applied[k, est.window.applied.shape[1] - 1]
-            add_square(est.plant.dt / dt, row, mixture.gram)
+        if k + 1 < est.window.stages:
+            for i in range(est.plant.n):
+                fill(row, 0.0)
+                for j in range(i + 1):
+                    row[0] += mixture.whitening[i, j] * qp.offset[k, ny + j]
+                    for model in range(1, row.size):
+                        row[model] += mixture.whitening[i, j] * qp.C[k, ny + j, model]
+                dt = est.window.applied[k, est.window.applied.shape[1] - 1]
+                add_square(est.plant.dt / dt, row, mixture.gram)
 
 
 @native
@@ -160,8 +161,7 @@ def model_step(est: Estimator) -> float:
     keep_on_simplex(est, qp)
     qp.factored = 0
     outcome = qp.solve(qp.handle)
-    est.factorizations += qp.factored_stages / est.window.stages
-    qp.factored_stages = 0
+    count_factorizations(est, qp)
     moved = math.nan
     if outcome == _qp.SOLVED:
         qp.price_solution(qp.handle)

@@ -5,7 +5,7 @@ import math
 from fastmhe._methods.basics import active_qp, all_finite, copy_point, fill, leading
 from fastmhe._methods.dispatch import attempt
 from fastmhe._methods.linearize import linearize
-from fastmhe._methods.rows import clip_to_bounds, set_measurement_rows
+from fastmhe._methods.rows import clip_to_bounds, drop_row, set_measurement_rows
 from fastmhe._methods.sqp import solve_window
 from fastmhe._methods.state import Estimator
 from fastmhe._methods.status import INFEASIBLE, MEASUREMENT_REJECTED, REAL_TIME, RESTARTED, STALLED
@@ -13,9 +13,12 @@ from fastmhe._methods.window import drop_stages, file_measurement
 from fastmhe._native.jit import native
 from fastmhe._native.structs import Vector
 from fastmhe._native.views import copy, flat
+from fastmhe._qp import SATURATED
 
 # The cost of a residual of about 14,000 standard deviations.
 ABSURD_COST = 1e8
+# A solved window is doubted only when it is worse still, and far worse than the one before.
+ABSURD_SOLVED_COST, ABSURD_JUMP = 1e11, 1e4
 # A prediction this many times its usual spread keeps too few digits of the part that matters.
 LOST = 1e12
 
@@ -73,13 +76,34 @@ def solve_softened(est: Estimator) -> bool:
 
 
 @native
+def solve_without_the_impossible(est: Estimator) -> bool:
+    """Drops for good the hard rows that a softened solution still violates, and solves again.
+
+    Kept as penalties, they would drag the estimate for as long as they stayed in the window.
+    """
+    rows, qp = est.rows, est.qp
+    if not solve_softened(est):
+        return False
+    for k in range(est.window.stages):
+        for row in range(est.plant.ny, rows.lower.size):
+            hard = qp.cap[k, row] == math.inf and not rows.first_state <= row < rows.first_noise
+            if hard and abs(qp.place[k, row]) == SATURATED:
+                drop_row(qp, k, row)
+    rewind(est)
+    return attempt(est) <= STALLED or solve_softened(est)
+
+
+@native
 def restart_prior(est: Estimator, mean: Vector) -> None:
     """A prior about `mean`, as wide as the first one and at least as wide as a window's noise."""
     prior = est.prior
     copy(mean, prior.mean)
     fill(flat(prior.root), 0.0)
     for i in range(est.plant.n):
-        prior.root[i, i] = est.plant.spread[i]
+        spread = prior.root[i, i] = est.plant.spread[i]
+        if abs(mean[i]) > LOST * spread:
+            prior.root[i, i] = min(abs(mean[i]), LOST**3 * spread)
+            prior.mean[i] = est.plant.x0[i]
     prior.diffuse = False
 
 
@@ -118,11 +142,7 @@ def drop_lost_predictions(est: Estimator) -> None:
 @native
 def restart_at(est: Estimator, mean: Vector) -> bool:
     restart_prior(est, mean)
-    copy(mean, est.point.z[0])
-    if is_far_out(est, mean):
-        for i in range(est.plant.n):
-            est.prior.root[i, i] += abs(mean[i])
-        drop_lost_predictions(est)
+    copy(est.prior.mean, est.point.z[0])
     fill(est.search.margin, 0.0)
     clip_to_bounds(est, 0)
     copy_point(est, est.point, est.fallback.point)
@@ -140,7 +160,7 @@ def restart(est: Estimator) -> None:
     if restart_at(est, last_good) or restart_at(est, est.plant.x0):
         return
     restart_prior(est, last_good)
-    copy(last_good, est.point.z[0])
+    copy(est.prior.mean, est.point.z[0])
     est.blended = False
     fill(est.window.y[0], math.nan)
     set_measurement_rows(est, 0)
@@ -152,15 +172,20 @@ def restart(est: Estimator) -> None:
 
 @native
 def needs_recovery(est: Estimator, status: int) -> bool:
+    """Leaves a solved QP priced."""
     if status > STALLED or not all_finite(leading(est.point.z, est.window.stages)):
         return True
-    # An unfinished solve stands, unless it is chasing an absurd measurement.
-    qp = active_qp(est)
-    unfinished = status > REAL_TIME and est.fallback.rejections < est.window.stages
-    if unfinished and est.fallback.has_measurement:
-        qp.price_solution(qp.handle)
+    qp, fallback = active_qp(est), est.fallback
+    qp.price_solution(qp.handle)
+    if not math.isfinite(qp.cost):
+        return True
+    # A whole window of such measurements is no longer an outlier.
+    suspect = fallback.has_measurement and fallback.rejections < est.window.stages
+    if not suspect or qp.cost <= ABSURD_JUMP * fallback.cost:
+        return False
+    if status > REAL_TIME:
         return qp.cost > ABSURD_COST
-    return False
+    return est.settings.rejects_absurd and qp.cost > ABSURD_SOLVED_COST
 
 
 @native
@@ -169,7 +194,7 @@ def recover(est: Estimator, status: int) -> int:
     fallback = est.fallback
     absurd = data_are_absurd(est)
     if status <= STALLED and not absurd:
-        # The solve was merely unfinished. That cost came from a poor iterate.
+        # That cost came from a poor iterate or from the constraints, not from the data.
         status = attempt(est)
         if status <= STALLED and all_finite(leading(est.point.z, est.window.stages)):
             return status
@@ -185,7 +210,7 @@ def recover(est: Estimator, status: int) -> int:
             return MEASUREMENT_REJECTED
         if not absurd:
             file_measurement(est, fallback.stage)
-    if status == INFEASIBLE and solve_softened(est):
+    if status == INFEASIBLE and solve_without_the_impossible(est):
         return INFEASIBLE
     restart(est)
     return RESTARTED

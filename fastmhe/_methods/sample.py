@@ -18,7 +18,7 @@ from fastmhe._methods.recovery import (
 )
 from fastmhe._methods.rows import clip_to_bounds
 from fastmhe._methods.stand_ins import set_dynamics_stand_in
-from fastmhe._methods.state import Estimator, Report
+from fastmhe._methods.state import TRACE, Estimator, Report
 from fastmhe._methods.status import MEASUREMENT_REJECTED, RESTARTED, STALLED
 from fastmhe._methods.window import close_stage, drop_stages, file_measurement, open_stage
 from fastmhe._native.jit import native
@@ -32,12 +32,12 @@ def reset(est: Estimator) -> None:
     copy(est.plant.x0, prior.mean)
     copy(est.plant.root0, prior.root)
     fill(prior.notes, math.nan)
-    prior.notes[2] = trace(prior.root)
+    prior.notes[TRACE] = trace(prior.root)
     fill(est.search.margin, 0.0)
     prior.diffuse = prior.next_ready = False
     est.has_input = est.updated = est.solved = est.prepared = False
     est.samples = est.iterations = est.fallback.rejections = est.fallback.unreported = 0
-    est.factorizations = 0.0
+    est.factorizations = est.fallback.cost = 0.0
     open_stage(est, 0)
     copy(prior.mean, est.point.z[0])
     clip_to_bounds(est, 0)
@@ -52,6 +52,8 @@ def solve_sample(est: Estimator) -> int:
     status = attempt(est)
     if needs_recovery(est, status):
         status = recover(est, status)
+        active_qp(est).price_solution(active_qp(est).handle)
+    est.fallback.cost = active_qp(est).cost
     if est.fallback.has_measurement:
         rejected = status == MEASUREMENT_REJECTED
         est.fallback.rejections = est.fallback.rejections + 1 if rejected else 0
@@ -98,7 +100,6 @@ def update(est: Estimator, report: Report, row: int) -> None:
     fallback.unreported = 0
 
     qp = active_qp(est)
-    qp.price_solution(qp.handle)
     report.cost[row] = qp.cost
     if est.has_mixture:
         report.cost[row] = est.mixture.cost if status <= STALLED else qp.cost
@@ -110,7 +111,8 @@ def update(est: Estimator, report: Report, row: int) -> None:
     copy(est.prior.notes, report.arrival[row])
     report.iterations[row] = est.iterations
     report.factorizations[row] = int(est.factorizations + 0.5)
-    est.iterations, est.factorizations, est.updated = 0, 0.0, True
+    est.iterations, est.factorizations = 0, 0.0
+    est.updated = est.updated or est.sample.delay == 0
 
 
 @native

@@ -75,10 +75,11 @@ def set_dynamics_stand_in(est: Estimator, k: int) -> None:
     else:
         evaluate_along_ray(est, k, est.plant.dynamics)
     copy(part(jacobians[1], 0, n), F)
-    for j in range(est.plant.nx if homotopy.f_source == FROM_STATE_MAP else 0):
-        fill(F[j], 0.0)
-        for node in range(2, homotopy.nodes.size):
-            add(homotopy.node_weights[node], jacobians[node, j], F[j])
+    if homotopy.f_source == FROM_STATE_MAP:
+        for j in range(est.plant.nx):
+            fill(F[j], 0.0)
+            for node in range(2, homotopy.nodes.size):
+                add(homotopy.node_weights[node], jacobians[node, j], F[j])
     copy(part(homotopy.values[0], 0, n), g)
     for j in range(est.plant.nx, n):
         add(-est.point.z[k, j], F[j], g)

@@ -12,6 +12,7 @@ from fastmhe._qp import Qp
 
 UPDATE, PREDICT, RUN, SMOOTH, FORECAST, RESET, SETTLE, RETIME = range(8)
 SMOOTHING, FILTERING, FIXED, ZERO, DEAD_ZONE, FORGETTING = range(6)
+FORGETTING_FACTOR, OUTSIDE_ZONE, TRACE = range(3)
 
 
 class Function(Struct):
@@ -107,7 +108,7 @@ class Prior(Struct):
     mean: Vector
     root: Matrix
     diffuse: bool
-    notes: Vector  # forgetting factor, dead-zone switch and trace
+    notes: Vector  # at FORGETTING_FACTOR, OUTSIDE_ZONE and TRACE
     next_ready: bool
     next_mean: Vector
     next_root: Matrix
@@ -124,6 +125,7 @@ class Settings(Struct):
     affine: bool
     one_step: bool
     is_filter: bool
+    rejects_absurd: bool
     clip: Matrix
     reuse: bool
 
@@ -133,7 +135,7 @@ class Search(Struct):
 
     base: Point
     goal: Point  # where the full step leads
-    mixed: Point  # where acceleration leads
+    shortcut: Point  # where acceleration leads
     anchor: Vector  # the second state when the QP was last linearised
     margin: Vector  # how far each state is kept from its bounds
     old_margin: Vector
@@ -147,7 +149,7 @@ class Search(Struct):
     steps: Matrix
     gram: Matrix
     system: Matrix
-    mixed_size: float
+    shortcut_size: float
     pinned: int
     at_kink: bool
     rounding: float  # the relative noise in the merit
@@ -161,7 +163,9 @@ class Fallback(Struct):
     has_measurement: bool
     y: Vector
     variances: Vector
+    known: Vector
     cap: Matrix
+    cost: float  # of the last window
     rejections: int
     unreported: int
 

@@ -44,12 +44,12 @@ _MESSAGES = {
     TIME_LIMIT: "The solve reached time_limit, so raise it or shorten the horizon if this recurs.",
     STALLED: "No step lowered the cost any further, so look for a jump or NaN in the model nearby.",
     MEASUREMENT_REJECTED: (
-        "The window could not be solved with this measurement, which was left out, "
+        "No plausible solution fits this measurement, which was left out, "
         "so check the sensor and the bounds."
     ),
     INFEASIBLE: (
-        "The bounds and constraints cannot all hold, so the estimate violates them as little as "
-        "it can until you widen them or give them a penalty."
+        "The bounds and constraints could not all hold and some were set aside, "
+        "so widen them or give them a penalty."
     ),
     RESTARTED: (
         "The model gave NaN or overflowed, so the window was started again from the last estimate."

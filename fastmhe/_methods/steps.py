@@ -2,7 +2,7 @@
 
 import math
 
-from fastmhe._methods.basics import add, leading
+from fastmhe._methods.basics import add, copy_point, leading
 from fastmhe._methods.rows import clip_to_bounds
 from fastmhe._methods.state import Estimator, Point
 from fastmhe._native.jit import native
@@ -60,6 +60,14 @@ def add_step(est: Estimator, qp: Qp, point: Point) -> None:
     add(1.0, leading(qp.x, stages), leading(point.z, stages))
     copy(leading(qp.w, stages - 1), point.w)
     copy(qp.eta, point.eta)
+
+
+@native
+def set_goal(est: Estimator, qp: Qp) -> None:
+    """Makes the current point the base of a step, and the QP's solution its goal."""
+    copy_point(est, est.point, est.search.base)
+    copy_point(est, est.point, est.search.goal)
+    add_step(est, qp, est.search.goal)
 
 
 @native

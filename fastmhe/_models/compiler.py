@@ -50,7 +50,7 @@ def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
         entry, receiver = _callback_entry(), evaluator.receiver()
         context = ctypes.cast(receiver, ctypes.c_void_p).value or 0
         return Compiled(
-            entry.address, context, (entry, receiver), False, False, True, evaluator.take_error
+            entry.address, context, (entry, receiver), False, True, evaluator.take_error
         )
     code = _code(function, estimated, simd_width())
     scratch = aligned_zeros((code.scratch,))
@@ -59,7 +59,6 @@ def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
         scratch.ctypes.data,
         (code, scratch),
         affine=code.dependence <= Dependence.AFFINE,
-        constant_jacobian=code.dependence <= Dependence.FIXED_SLOPE,
     )
 
 
@@ -81,15 +80,13 @@ def _wrapped(function: Implicit | Eliminated, estimated: tuple[str, ...]) -> Com
         context=wrapper.context,
         owned=(wrapper, inner),
         affine=False,
-        constant_jacobian=False,
     )
 
 
 @functools.lru_cache(maxsize=256)
 def _code(function: StageFunction, estimated: tuple[str, ...], width: int) -> _Code:
     if isinstance(function, Linear):
-        dependence = Dependence.AFFINE if function.continuous else Dependence.FIXED_SLOPE
-        return _load(linear.emit(function, width), dependence)
+        return _load(linear.emit(function, width), Dependence.AFFINE)
     assert isinstance(function, Traced)
     signature = function.signature
     unknowns, others = signature.unknowns(estimated), signature.leaves("w", "z")
@@ -102,8 +99,6 @@ def _code(function: StageFunction, estimated: tuple[str, ...], width: int) -> _C
         function.substeps,
     )
     dependence = function.expression.dependence(set(task.variables))
-    if function.substeps:  # the Jacobian depends on dt
-        dependence = max(dependence, Dependence.AFFINE)
     return _load(codegen.emit(task, width), dependence)
 
 

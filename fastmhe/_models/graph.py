@@ -175,11 +175,9 @@ class Graph:
 class Dependence(IntEnum):
     """How a value depends on some variables."""
 
-    CONSTANT = 0
-    KNOWN = 1  # on other leaves only
-    FIXED_SLOPE = 2
-    AFFINE = 3  # with a slope that depends on other leaves
-    NONLINEAR = 4
+    KNOWN = 0  # on other leaves only, or on none
+    AFFINE = 1
+    NONLINEAR = 2
 
 
 @dataclass(frozen=True)
@@ -224,13 +222,11 @@ class Expression:
         for operation, arguments, number in self.nodes:
             if arguments:
                 levels.append(_combine(operation, [levels[a] for a in arguments]))
-            elif operation == "constant":
-                levels.append(Dependence.CONSTANT)
             elif (operation, number) in variables:
-                levels.append(Dependence.FIXED_SLOPE)
+                levels.append(Dependence.AFFINE)
             else:
                 levels.append(Dependence.KNOWN)
-        return max((levels[index] for index in self.outputs), default=Dependence.CONSTANT)
+        return max((levels[index] for index in self.outputs), default=Dependence.KNOWN)
 
 
 def _combine(operation: str, levels: list[Dependence]) -> Dependence:
@@ -239,6 +235,4 @@ def _combine(operation: str, levels: list[Dependence]) -> Dependence:
         return highest
     factors = {"mul": min(levels), "div": levels[-1], "select": levels[0]}
     factor = factors.get(operation, Dependence.NONLINEAR)
-    if factor > Dependence.KNOWN:
-        return Dependence.NONLINEAR
-    return highest if factor == Dependence.CONSTANT else max(highest, Dependence.AFFINE)
+    return Dependence.NONLINEAR if factor > Dependence.KNOWN else highest

@@ -220,6 +220,5 @@ class Compiled:
     context: int
     owned: Any = field(repr=False)  # the code and the memory that the addresses point into
     affine: bool
-    constant_jacobian: bool
     calls_python: bool = False
     take_error: Callable[[], BaseException | None] = lambda: None

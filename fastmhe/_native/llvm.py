@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import llvmlite.binding as llvm
 
-# LLVM is not thread-safe, and a forked child must not inherit the lock while it is held.
+# llvmlite locks single calls. This covers sequences of them, and keeps fork() out of their middle.
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
@@ -71,7 +71,4 @@ class Library:
 
     def address(self, name: str) -> int:
         with _lock:
-            address = self._engine.get_function_address(name)
-        if not address:
-            raise LookupError(f"The compiled code has no function {name!r}.")
-        return address
+            return self._engine.get_function_address(name)

@@ -132,23 +132,22 @@ def test_vector_functions_agree_with_the_c_library(name):
 
 
 @pytest.mark.parametrize(
-    ("f", "estimated", "affine", "constant"),
+    ("f", "estimated", "affine"),
     [
-        (lambda x, u, p: 2 * x - np.sin(u) / 3, (), True, True),
-        (lambda x, u, p: x + p["k"], ("k",), True, True),
-        (lambda x, u, p: x / p["k"], (), True, False),
-        (lambda x, u, p: np.where(u > 0, x, 2 * x), (), True, False),
-        (lambda x, u, p: x * p["k"], ("k",), False, False),
-        (lambda x, u, p: np.where(x > 0, 1, 2), (), False, False),
-        (lambda x, u, p: 1 / x, (), False, False),
+        (lambda x, u, p: 2 * x - np.sin(u) / 3, (), True),
+        (lambda x, u, p: x + p["k"], ("k",), True),
+        (lambda x, u, p: x / p["k"], (), True),
+        (lambda x, u, p: np.where(u > 0, x, 2 * x), (), True),
+        (lambda x, u, p: x * p["k"], ("k",), False),
+        (lambda x, u, p: np.where(x > 0, 1, 2), (), False),
+        (lambda x, u, p: 1 / x, (), False),
     ],
 )
-def test_affine_models_are_recognised(f, estimated, affine, constant):
+def test_affine_models_are_recognised(f, estimated, affine):
     options = {"states": 1, "inputs": 1, "params": {"k": 2}, "dt": 1}
     functions = [kind(f, f, **options)._dynamics for kind in (Model.discrete, Model.continuous)]
     discrete, continuous = compile_functions(functions, estimated)
-    assert (discrete.affine, discrete.constant_jacobian) == (affine, constant)
-    assert (continuous.affine, continuous.constant_jacobian) == (affine, False)
+    assert discrete.affine == continuous.affine == affine
 
 
 def test_equal_models_share_code_but_not_memory():

@@ -32,7 +32,7 @@ def test_exact_discretisation_for_each_stages_dt(nx, nu, speed):
     dt = [0.0, 0.1, 0.1, 2.5, 1e-7, 0.1]
     X, inputs = rng.normal(size=(6, nx)), rng.normal(size=(6, nu))
     result = evaluate(pickle.loads(pickle.dumps(model)), X, inputs, dt=dt)
-    assert model._continuous and result.compiled.affine and not result.compiled.constant_jacobian
+    assert model._continuous and result.compiled.affine
     for k in range(6):
         exact = expm(dt[k] * np.pad(np.hstack([A, B]), ((0, nu), (0, 0))))[:nx]
         np.testing.assert_allclose(result.value[k], exact @ np.r_[X[k], inputs[k]], 1e-11, 1e-13)

@@ -95,7 +95,7 @@ def test_linear_models_match_scipy(nx, nu, ny):
         np.testing.assert_allclose(found, expected, atol=1e-12)
     for function, matrix in ((model._dynamics, A), (model._output, C)):
         result = evaluate(model, X, U, function=function)
-        assert (result.jacobian == matrix).all() and result.compiled.constant_jacobian
+        assert (result.jacobian == matrix).all()
         assert function.affine and function.reads_input
 
 
