@@ -14,8 +14,12 @@ include "port.pxi"
 include "estimate.pxi"
 
 
+cdef inline bint is_plain_number(object value):
+    return isinstance(value, float) or (type(value) is int and -(1 << 53) < value < 1 << 53)
+
+
 cdef inline bint read_floats(object value, Py_ssize_t size, double* out) except -1:
-    """Copies a float, a list of floats or a float64 vector. False for anything else."""
+    """Copies a number, a list of numbers or a float64 vector. False for anything else."""
     cdef Py_ssize_t i
     cdef cnp.ndarray array
     if cnp.PyArray_CheckExact(value):
@@ -28,13 +32,13 @@ cdef inline bint read_floats(object value, Py_ssize_t size, double* out) except 
         for i in range(size):
             out[i] = (<double*>cnp.PyArray_GETPTR1(array, i))[0]
         return True
-    if isinstance(value, float) and size == 1:
+    if size == 1 and is_plain_number(value):
         out[0] = value
         return True
     if (type(value) is list or type(value) is tuple) and len(value) == size:
         for i in range(size):
             item = value[i]
-            if not isinstance(item, float):
+            if not is_plain_number(item):
                 return False
             out[i] = item
         return True
