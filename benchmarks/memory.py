@@ -54,4 +54,6 @@ def footprint(build) -> dict[str, float]:
     peak, before = peak_bytes(), heap_bytes()
     second = build()
     second.run(SETTLING + 1)
-    return {"peak_bytes": peak, "held_bytes": heap_bytes() - before}
+    # A library that frees a cache of its own meanwhile makes the difference meaningless.
+    held = heap_bytes() - before
+    return {"peak_bytes": peak, "held_bytes": held if held > 0 else math.nan}

@@ -137,6 +137,17 @@ def drop_lost_predictions(est: Estimator) -> None:
             prior.root[i, i] = deviation[i]
         est.prepared = False
         clip_to_bounds(est, 0)
+        copy_point(est, est.point, est.fallback.point)
+
+
+@native
+def lost_inside_window(est: Estimator) -> bool:
+    """The same for a gap that the window still holds, where only a restart helps."""
+    predicted, qp, lost = est.fallback.point.z[est.window.stages - 1], active_qp(est), False
+    for i in range(est.plant.n):
+        size = abs(predicted[i])
+        lost = lost or (size > 1e4 * LOST * est.plant.spread[i] and qp.scale[i] > 1e-6 * size)
+    return lost and est.fallback.has_measurement
 
 
 @native
@@ -177,7 +188,7 @@ def needs_recovery(est: Estimator, status: int) -> bool:
         return True
     qp, fallback = active_qp(est), est.fallback
     qp.price_solution(qp.handle)
-    if not math.isfinite(qp.cost):
+    if not math.isfinite(qp.cost) or lost_inside_window(est):
         return True
     # A whole window of such measurements is no longer an outlier.
     suspect = fallback.has_measurement and fallback.rejections < est.window.stages
@@ -192,6 +203,9 @@ def needs_recovery(est: Estimator, status: int) -> bool:
 def recover(est: Estimator, status: int) -> int:
     """Returns the sample's final status."""
     fallback = est.fallback
+    if lost_inside_window(est):
+        restart(est)
+        return RESTARTED
     absurd = data_are_absurd(est)
     if status <= STALLED and not absurd:
         # That cost came from a poor iterate or from the constraints, not from the data.
