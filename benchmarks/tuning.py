@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.cases import SETTLING, Case
+from benchmarks.cases import SETTLING, Case, make_case
 from benchmarks.native import BUILD, processor
 from benchmarks.solvers.peer import Peer
 from benchmarks.timing import interleave
@@ -139,6 +139,23 @@ class Search:
         return {"options": best.options, "rung": best.rung, "rungs": {}}
 
 
+def smaller_twin(case: Case) -> Case | None:
+    """A search on the largest windows takes too long, so they borrow a smaller one's options."""
+    if case.problem.nx > 24:
+        return make_case("chain24", case.seed)
+    return make_case(case.name, case.seed) if case.horizon > 100 and case.problem.nx > 4 else None
+
+
+def stored_options(peer: type[Peer], case: Case, allowance: float, target, stored: dict) -> dict:
+    key = repr((peer.name, case.name, case.horizon, case.seed, case.slides, processor()))
+    if key not in stored:
+        if twin := smaller_twin(case):
+            stored[key] = stored_options(peer, twin, allowance, None, stored) | {"rungs": {}}
+        else:
+            stored[key] = Search(peer, case, allowance, target).best_options()
+    return stored[key]
+
+
 def best_settings(
     peer: type[Peer], case: Case, allowance: float, target: np.ndarray | None = None
 ) -> dict:
@@ -147,9 +164,8 @@ def best_settings(
     The target is the case's reference, unless another is given.
     """
     stored = json.loads(STORE.read_text()) if STORE.exists() else {}
-    key = repr((peer.name, case.name, case.horizon, case.seed, case.slides, processor()))
     search, level = Search(peer, case, allowance, target), f"{allowance:.1e}"
-    found = stored[key] = stored.get(key) or search.best_options()
+    found = stored_options(peer, case, allowance, target, stored)
     if level not in found["rungs"]:
         found["rungs"][level] = search.fit_tolerance(found["options"], found["rung"]).rung
         STORE.parent.mkdir(parents=True, exist_ok=True)
