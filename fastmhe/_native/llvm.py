@@ -31,7 +31,7 @@ def _target_machine(level: int) -> llvm.TargetMachine:
     return target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
 
 
-def compile_ir(source: str, *, passes: int = 2, level: int = 2) -> bytes:
+def compile_ir(source: str, *, passes: int = 2, level: int = 2, unroll: bool = True) -> bytes:
     """Object code for `source`. `passes` and `level` set the optimiser and the code generator."""
     with _lock:
         machine = _target_machine(level)
@@ -41,6 +41,8 @@ def compile_ir(source: str, *, passes: int = 2, level: int = 2) -> bytes:
         module.verify()
         if passes:
             tuning = llvm.create_pipeline_tuning_options(speed_level=passes)
+            if not unroll:
+                tuning.loop_unrolling = tuning.loop_interleaving = False
             builder = llvm.create_pass_builder(machine, tuning)
             builder.getModulePassManager().run(module, builder)
         return machine.emit_object(module)
