@@ -1,7 +1,7 @@
 """Numba's side of `structs.py`: field access, and arrays as a bare address and shape.
 
 Numba's own arrays bring reference counts, strides and negative indices. Without them the
-methods compile several times faster, allocate nothing, and need no run-time library.
+methods have less code to compile, allocate nothing, and need no run-time library.
 """
 
 import operator
