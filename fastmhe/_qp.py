@@ -53,14 +53,14 @@ class Qp(Struct):
     soften: Annotated[Routine, RoutineOf("i")]
     prepare: Annotated[Routine, RoutineOf("i")]
     factor: Annotated[Routine, RoutineOf("i")]
-    backsolve: Annotated[Routine, RoutineOf("i")]
+    solve_system: Annotated[Routine, RoutineOf("i")]
     price_solution: Annotated[Routine, RoutineOf("i")]
     merit: Annotated[Routine, RoutineOf("ipp", float)]
     relax: Annotated[Routine, RoutineOf("i")]
     last_covariance: Annotated[Routine, RoutineOf("ip")]
     all_covariances: Annotated[Routine, RoutineOf("iip")]
-    second_root: Annotated[Routine, RoutineOf("ip")]
-    second_gradient: Annotated[Routine, RoutineOf("i")]
+    next_prior_root: Annotated[Routine, RoutineOf("ip")]
+    tail_gradient: Annotated[Routine, RoutineOf("i")]
 
     stages: BorrowedInt
     factored: BorrowedInt
@@ -101,7 +101,7 @@ class Qp(Struct):
     multiplier: Matrix
     place: ByteMatrix
     innovation: Vector
-    second_mean: Vector
+    next_prior_mean: Vector
     variance: Matrix
     precision: Matrix
     scale: Vector
@@ -131,7 +131,6 @@ def new_qp(
     for name, address in memory.scalars.items():
         qp.borrow(name, address)
     qp.G[:, :, :n] = G.T
-    if not varying_G and (np.count_nonzero(G, axis=0) <= 1).all():
-        qp.sparse_noise = 1
-        qp.noise_state[:] = np.abs(G).argmax(axis=0)
+    qp.sparse_noise = int(not varying_G and (np.count_nonzero(G, axis=0) <= 1).all())
+    qp.noise_state[:] = np.abs(G).argmax(axis=0) if qp.sparse_noise else -1
     return qp

@@ -132,6 +132,23 @@ def solve_outside(p, prior=True):
     return x, result.obj_val
 
 
+def tail_gradient(p, second):
+    """Of the optimal cost of the measurements and noises from stage 1 on, by least squares."""
+    n, nw, free = p.n, p.nw, p.n + (p.stages - 2) * p.nw
+    state = np.column_stack([np.eye(n, free), second])
+    residuals = [np.eye(free - n, free + 1, n)]
+    for k in range(1, p.stages):
+        rows = p.C[k, : p.plain] @ state
+        rows[:, -1] += (p.offset - p.upper)[k, : p.plain]
+        residuals.append(rows / np.sqrt(p.nominal[k, : p.plain, None]))
+        state = p.A[k] @ state
+        state[:, :-1] += p.G * np.sqrt(p.q[k]) @ np.eye(nw, free, n + (k - 1) * nw)
+        state[:, -1] += p.b[k]
+    J = np.vstack(residuals)
+    unexplained = np.linalg.qr(J[:, n:-1], "complete")[0][:, free - n :].T @ J
+    return unexplained[:, :n].T @ unexplained[:, -1]
+
+
 def kkt_error(p, qp):
     """The largest violation of the optimality conditions, for a problem of unit scale."""
     n, last = p.n, p.stages - 1

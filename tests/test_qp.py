@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from random_qp import KINDS, call, kkt_error, load, random_problem, solve_outside
+from random_qp import KINDS, call, kkt_error, load, random_problem, solve_outside, tail_gradient
 
 from fastmhe import _qp
 from fastmhe._ext.cpu import kernel_sets
@@ -51,6 +51,36 @@ def test_every_size_around_the_block_edges(kernels, mixed):
         assert call(qp, "solve") == _qp.SOLVED
         assert kkt_error(problem, qp) < 1e-9, n
         assert not qp.x[:, n:].any()
+
+
+@every_kernel_set
+def test_dense_rows_that_read_one_state(kernels):
+    for n in BLOCK_EDGES:
+        rng = np.random.default_rng(n)
+        problem = random_problem(rng, n, 4, kinds=("soft", "huber", "absent"))
+        read = np.where(rng.random(problem.dense) < 0.7, rng.integers(n, size=problem.dense), -1)
+        problem.C[:, read >= 0] *= np.eye(n)[read[read >= 0]]
+        qp = load(problem, kernels)
+        qp.pick[: problem.dense] = read
+        assert call(qp, "solve") == _qp.SOLVED
+        assert kkt_error(problem, qp) < 1e-9, n
+
+
+@every_kernel_set
+@pytest.mark.parametrize("form", ["information", "too_precise", "root"])
+def test_the_tail_gradient_is_that_of_the_unconstrained_cost(kernels, form):
+    for n in (1, 2, 3, 4, 5, 8, 9, 12, 16, 17, 25):
+        rng = np.random.default_rng(n)
+        p = random_problem(rng, n, 4, mixed=form == "root", width=0.3)
+        if form == "too_precise":
+            p.softness[-1, 0] = p.nominal[-1, 0] = 1e-9
+        qp = load(p, kernels)
+        assert call(qp, "solve") == _qp.SOLVED
+        second = qp.x[1, :n].copy()
+        call(qp, "relax")
+        call(qp, "tail_gradient")
+        assert np.array_equal(qp.noise_variance, p.q)
+        np.testing.assert_allclose(qp.costate[1, :n], tail_gradient(p, second), 1e-7, 1e-8)
 
 
 @given(
@@ -119,7 +149,7 @@ def test_one_factorization_serves_many_right_hand_sides():
     call(qp, "prepare")
     for _ in range(3):
         qp.offset[:] = problem.offset = rng.normal(size=problem.offset.shape)
-        call(qp, "backsolve")
+        call(qp, "solve_system")
         np.testing.assert_allclose(states(qp, problem), solve_outside(problem)[0], atol=1e-8)
     assert qp.factorizations == 1
 

@@ -83,7 +83,19 @@ KERNEL void symmetrize(Size n, Size ld, double *P) {
         }
 }
 
-/* out = A P A', where A[j] is column j. */
+/* out = A', for n vectors A[j]. */
+KERNEL void transpose(Size n, Size ld, const double *A, double *out) {
+    for (Size j = 0; j < ld; j += 4)
+        for (Size i = 0; i < n; i += 4) {
+            quad tile[4], flipped[4];
+            UNROLL for (int r = 0; r < 4; r++)
+                tile[r] = j + r < n ? QUAD(A + (j + r) * ld + i) : (quad){0};
+            transpose_four(tile, flipped);
+            UNROLL for (int r = 0; r < 4; r++) QUAD(out + (i + r) * ld + j) = flipped[r];
+        }
+}
+
+/* out = A P A', where A[j] is column j. out may be P. */
 KERNEL void sandwich(Size n, Size ld, const double *A, const double *P, double *scratch,
                      double *out) {
     if (ld == 4) {

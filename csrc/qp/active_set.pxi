@@ -29,7 +29,7 @@ cdef inline int possible_place(Qp* qp, Size row) noexcept nogil:
 
 cdef void impose_guess(Qp* qp) noexcept nogil:
     cdef Size i, k, row
-    for k in range(qp.first, qp.stages):
+    for k in range(qp.stages):
         for i in range(qp.plain_rows):
             row = k * qp.rows + i
             if qp.problem.lower[row] == qp.problem.upper[row]:
@@ -90,7 +90,7 @@ cdef Size correct_guess(Qp* qp) noexcept nogil:
     qp.scratch.immovable_rows = 0
     if qp.plain_rows == qp.rows:
         return 0
-    for k in range(qp.first, qp.stages):
+    for k in range(qp.stages):
         for i in range(qp.plain_rows, rows_at(qp, k)):
             place = corrected_place(qp, k, i)
             if place != qp.solution.place[k * qp.rows + i]:
@@ -105,7 +105,7 @@ cdef bint hard_rows_hold(Qp* qp) noexcept nogil:
     cdef double value, distance
     if qp.plain_rows == qp.rows:
         return True
-    for k in range(qp.first, qp.stages):
+    for k in range(qp.stages):
         for i in range(qp.plain_rows, rows_at(qp, k)):
             row = k * qp.rows + i
             value = qp.solution.value[row]
@@ -121,8 +121,7 @@ cdef Outcome solve_by_active_set(Qp* qp, Size max_iterations) noexcept nogil:
     cdef bint doubtful
     impose_guess(qp)
     for _ in range(max_iterations):
-        factor(qp)
-        backsolve(qp)
+        solve_system(qp)
         if not solution_is_finite(qp):
             return NOT_FINITE
         if correct_guess(qp) == 0:

@@ -32,7 +32,7 @@ cdef inline bint is_smooth(Qp* qp, Size row) noexcept nogil:
 cdef void collect_sides(Qp* qp) noexcept nogil:
     cdef Size i, k, row
     qp.scratch.side_count = 0
-    for k in range(qp.first, qp.stages):
+    for k in range(qp.stages):
         for i in range(qp.plain_rows, rows_at(qp, k)):
             row = k * qp.rows + i
             if not is_smooth(qp, row):

@@ -7,7 +7,7 @@ cdef Size MAX_INTERIOR_ITERATIONS = 100
 cdef void solve_without_inequalities(Qp* qp) noexcept nogil:
     """Losses count as quadratic here."""
     cdef Size i, k, row
-    for k in range(qp.first, qp.stages):
+    for k in range(qp.stages):
         for i in range(rows_at(qp, k)):
             row = k * qp.rows + i
             if is_smooth(qp, row):
@@ -17,8 +17,7 @@ cdef void solve_without_inequalities(Qp* qp) noexcept nogil:
                 if isfinite(qp.problem.upper[row] - qp.problem.lower[row]):
                     set_variance(qp, k, row, qp.problem.nominal[row])
                     qp.system.target[row] = (qp.problem.lower[row] + qp.problem.upper[row]) / 2
-    factor(qp)
-    backsolve(qp)
+    solve_system(qp)
 
 
 cdef bint is_optimal(Qp* qp, double tolerance) noexcept nogil:
@@ -40,10 +39,8 @@ cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
     for _ in range(MAX_INTERIOR_ITERATIONS):
         qp.interior_iterations += 1
         set_barrier_variances(qp)
-        factor(qp)
-
         set_barrier_targets(qp, 0, False)
-        backsolve(qp)
+        solve_system(qp)
         length = min(1.0, recover_steps(qp))
         if length > 0.9 and is_optimal(qp, tolerance):
             return SOLVED
@@ -52,7 +49,7 @@ cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
 
         # After a short predictor, its second-order term is a poor guess and does harm.
         set_barrier_targets(qp, ratio * ratio * ratio * gap, length > 0.1)
-        backsolve(qp)
+        solve_system(qp)
         length = recover_steps(qp)
         if not solution_is_finite(qp):
             return INFEASIBLE if infeasibility > 1e-6 else STALLED

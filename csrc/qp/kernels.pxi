@@ -14,6 +14,7 @@ cdef extern from "kernels/vector.h" nogil:
 
 cdef extern from "kernels/matrix.h" nogil:
     enum: OVERWRITE, ADD, SUBTRACT
+    void transpose(Size n, Size ld, const double* A, double* out)
     void sandwich(Size n, Size ld, const double* A, const double* P, double* scratch, double* out)
     void outer_products(int mode, Size n, Size ld, Size count, const double* X, const double* Y,
                         double* out)

@@ -6,14 +6,14 @@ ROUTINES = {
     "soften": <size_t>soften,
     "prepare": <size_t>prepare,
     "factor": <size_t>factor,
-    "backsolve": <size_t>backsolve,
+    "solve_system": <size_t>solve_system,
     "price_solution": <size_t>price_solution,
     "merit": <size_t>merit,
     "relax": <size_t>relax,
     "last_covariance": <size_t>last_covariance,
     "all_covariances": <size_t>all_covariances,
-    "second_root": <size_t>second_root,
-    "second_gradient": <size_t>second_gradient,
+    "next_prior_root": <size_t>next_prior_root,
+    "tail_gradient": <size_t>tail_gradient,
 }
 
 
@@ -31,7 +31,7 @@ cdef class Memory:
         state_picks, noise_picks, bint varying_G, bint mixed,
     ):
         cdef Qp* qp = &self.qp
-        picks = [0] * dense_rows + list(state_picks) + list(noise_picks)
+        picks = [-1] * dense_rows + list(state_picks) + list(noise_picks)
         if not (
             capacity > 0 and n > 0 and nw >= 0 and 0 <= plain_rows <= dense_rows
             and all([0 <= i < n for i in state_picks]) and all([0 <= j < nw for j in noise_picks])
@@ -108,7 +108,7 @@ cdef class Memory:
         qp.solution.multiplier = self.doubles("multiplier", by_row)
         qp.solution.place = <signed char*>self.block("place", by_row, "int8")
         qp.solution.innovation = self.doubles("innovation", (qp.state_rows,))
-        qp.solution.second_mean = self.doubles("second_mean", (qp.ld,))
+        qp.solution.next_prior_mean = self.doubles("next_prior_mean", (qp.ld,))
         qp.system.variance = self.doubles("variance", by_row)
         qp.system.target = self.doubles("target", by_row)
         qp.system.force = self.doubles("force", by_row)

@@ -41,10 +41,10 @@ cdef struct Problem:
     double* b
     double* noise_variance
     double* noise_scale     # a typical size of each noise, for tolerances
-    Size* noise_state       # with `sparse_noise`, the one state that each noise drives
+    Size* noise_state       # with `sparse_noise`, the one state that each noise drives; else -1
     double* C
     double* D
-    Size* pick
+    Size* pick              # the one state or noise that a row reads; -1 for a full dense row
     double* offset
     double* lower
     double* upper
@@ -63,7 +63,7 @@ cdef struct Solution:
     double* multiplier
     signed char* place      # INSIDE, AT_EDGE or SATURATED: the next solve's warm start
     double* innovation      # precision times prediction error, for the last stage's rows
-    double* second_mean     # the Kalman prediction of x[1]
+    double* next_prior_mean # the Kalman prediction of x[1]
 
 
 # What the Riccati recursion solves: each row costs (t - target)^2 / (2 variance) + force t.
@@ -97,6 +97,7 @@ cdef struct RootFactor:
     double* time_mirror
     int* time_swap
     double* slope
+    bint two_stages_only    # only `all_covariances` can work with so few reflections
 
 
 # One side of one row, in the interior-point method.
@@ -151,7 +152,6 @@ cdef struct Qp:
     Size joint_ld
     Size covariance_stride
 
-    Size first              # the stage that carries the prior: 0, or 1 in `second_gradient`
     Size stages
     Size factored           # leading stages whose factor is current; 0 after a matrix changes
     Size sparse_noise
@@ -173,6 +173,28 @@ cdef struct Qp:
     Scratch scratch
 
 
+# A vector over the states. Where it has one entry only, products with it need no sum.
+cdef struct Direction:
+    double* entries
+    Size state              # of that entry, or -1
+    double size
+
+
+cdef inline Direction direction(double* entries, Size state) noexcept nogil:
+    return Direction(entries, state, entries[max(state, 0)])
+
+
+cdef inline double along(Direction c, double* x, Size n, Size ld) noexcept nogil:
+    return dot(n, ld, c.entries, x) if c.state < 0 else c.size * x[c.state]
+
+
+cdef inline double reach_of(Direction c, double* peak, Size n, Size ld) noexcept nogil:
+    """c' diag(peak) c"""
+    if c.state < 0:
+        return weighted_square(n, ld, peak, c.entries)
+    return peak[c.state] * c.size * c.size
+
+
 cdef inline Size rows_at(Qp* qp, Size k) noexcept nogil:
     return qp.rows if k + 1 < qp.stages else qp.state_rows
 
@@ -181,10 +203,10 @@ cdef inline double* dense_row(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
     return qp.problem.C + (k * qp.dense_rows + i) * ld
 
 
-cdef inline double row_times(Qp* qp, Size k, Size i, double* x, Size n, Size ld) noexcept nogil:
-    if i < qp.dense_rows:
-        return dot(n, ld, dense_row(qp, k, i, ld), x)
-    return x[qp.problem.pick[i]]
+cdef inline Direction row_direction(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
+    if i >= qp.dense_rows:
+        return Direction(NULL, qp.problem.pick[i], 1)
+    return direction(dense_row(qp, k, i, ld), qp.problem.pick[i])
 
 
 cdef inline void add_row(Qp* qp, Size k, Size i, double alpha, double* y, Size ld) noexcept nogil:

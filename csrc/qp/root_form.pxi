@@ -11,6 +11,11 @@ cdef inline double* stage_root(Qp* qp, Size k) noexcept nogil:
     return qp.factor.covariance + k * qp.covariance_stride
 
 
+cdef inline Size kept(Qp* qp, Size k) noexcept nogil:
+    """Where stage k keeps its reflections."""
+    return k % 2 if qp.root.two_stages_only else k
+
+
 cdef inline void load_row(Qp* qp, Size k, Size i, double* c) noexcept nogil:
     """Row i over the states and, where rows mix them, the noises."""
     cdef Size j
@@ -33,8 +38,8 @@ cdef void predict_root(Qp* qp, Size k, double* root) noexcept nogil:
             add_noise(qp, k, column + n, root + j * ld, ld)
     for j in range(qp.joint - n, qp.nw):
         assign(ld, sqrt(qp.factor.noise_spread[k * qp.nw + j]), G + j * ld, root + (n + j) * ld)
-    triangularize(n, ld, count, root, qp.root.time_mirror + k * n * count,
-                  qp.root.time_swap + k * n, qp.scratch.first)
+    triangularize(n, ld, count, root, qp.root.time_mirror + kept(qp, k) * n * count,
+                  qp.root.time_swap + kept(qp, k) * n, qp.scratch.first)
 
 
 cdef void start_stage(Qp* qp, Size k, double* predicted) noexcept nogil:
@@ -60,7 +65,7 @@ cdef void start_stage(Qp* qp, Size k, double* predicted) noexcept nogil:
 
 cdef void take_in_row(Qp* qp, Size k, Size i) noexcept nogil:
     cdef Size j, m = qp.joint, ld = qp.joint_ld
-    cdef Size row = k * qp.rows + i, slot = k * qp.state_rows + i
+    cdef Size row = k * qp.rows + i, slot = kept(qp, k) * qp.state_rows + i
     cdef double reach, total, variance = qp.system.variance[row]
     cdef double* root = stage_root(qp, k)
     cdef double* c = qp.scratch.second
@@ -90,17 +95,16 @@ cdef void take_in_row(Qp* qp, Size k, Size i) noexcept nogil:
     )
 
 
-cdef void factor_roots(Qp* qp) noexcept nogil:
-    cdef Size i, k
-    for k in range(qp.factored, qp.stages):
-        if k == qp.first:
-            start_stage(qp, k, qp.problem.prior_root)
-        else:
-            predict_root(qp, k - 1, qp.scratch.columns)
-            start_stage(qp, k, qp.scratch.columns)
-        for i in range(qp.state_rows):
-            if qp.system.variance[k * qp.rows + i] < INFINITY:
-                take_in_row(qp, k, i)
+cdef void factor_root(Qp* qp, Size k) noexcept nogil:
+    cdef Size i
+    if k == 0:
+        start_stage(qp, k, qp.problem.prior_root)
+    else:
+        predict_root(qp, k - 1, qp.scratch.columns)
+        start_stage(qp, k, qp.scratch.columns)
+    for i in range(qp.state_rows):
+        if qp.system.variance[k * qp.rows + i] < INFINITY:
+            take_in_row(qp, k, i)
 
 
 cdef inline void turn_forwards(Qp* qp, Size k, double* y) noexcept nogil:
@@ -113,8 +117,8 @@ cdef inline void turn_forwards(Qp* qp, Size k, double* y) noexcept nogil:
 cdef inline void turn_backwards(Qp* qp, Size k, double* y) noexcept nogil:
     cdef Size i, count = qp.n + qp.nw
     for i in range(qp.n - 1, -1, -1):
-        reflect(i, count, qp.root.time_mirror + (k * qp.n + i) * count, y)
-        swap(y + i, y + qp.root.time_swap[k * qp.n + i])
+        reflect(i, count, qp.root.time_mirror + (kept(qp, k) * qp.n + i) * count, y)
+        swap(y + i, y + qp.root.time_swap[kept(qp, k) * qp.n + i])
 
 
 cdef inline void undo_rows(Qp* qp, Size k, double* y, bint shifted) noexcept nogil:
@@ -123,7 +127,7 @@ cdef inline void undo_rows(Qp* qp, Size k, double* y, bint shifted) noexcept nog
     cdef Reflection* turn
     for i in range(qp.state_rows - 1, -1, -1):
         if qp.system.variance[k * qp.rows + i] < INFINITY:
-            slot = k * qp.state_rows + i
+            slot = kept(qp, k) * qp.state_rows + i
             turn = qp.root.reflection + slot
             y[turn.axis] = y[turn.axis] * turn.shrink + (turn.shift if shifted else 0)
             reflect(0, qp.joint, qp.root.row_mirror + slot * qp.joint_ld, y)
@@ -182,13 +186,13 @@ cdef void filter_roots_forwards(Qp* qp) noexcept nogil:
     cdef double* w
     cdef double* mean = qp.scratch.third
     cdef double* slope = qp.scratch.whitened
-    assign(ld, 1, qp.problem.prior_mean, qp.solution.x + qp.first * ld)
+    assign(ld, 1, qp.problem.prior_mean, qp.solution.x)
     for j in range(n + nw):
         slope[j] = 0
-    for k in range(qp.first, qp.stages):
+    for k in range(qp.stages):
         x, w = qp.solution.x + k * ld, qp.solution.w + k * nw
         if k == 1:
-            assign(ld, 1, x, qp.solution.second_mean)
+            assign(ld, 1, x, qp.solution.next_prior_mean)
         if k + 1 < qp.stages:
             noise_forward(qp, k, slope + n)
             for j in range(nw):
@@ -247,7 +251,7 @@ cdef void smooth_roots_backwards(Qp* qp) noexcept nogil:
     cdef double* y = qp.scratch.whitened
     for j in range(n + nw):
         y[j] = -y[j]
-    for k in range(qp.stages - 1, qp.first - 1, -1):
+    for k in range(qp.stages - 1, -1, -1):
         x, w = qp.solution.x + k * qp.ld, qp.solution.w + k * nw
         if k + 1 < qp.stages:
             for j in range(nw):
@@ -262,8 +266,3 @@ cdef void smooth_roots_backwards(Qp* qp) noexcept nogil:
         find_multipliers(qp, k, z)
     for j in range(n):
         qp.solution.eta[j] = y[j]
-
-
-cdef void solve_with_roots(Qp* qp) noexcept nogil:
-    filter_roots_forwards(qp)
-    smooth_roots_backwards(qp)

@@ -1,4 +1,4 @@
-# Covariances and marginals of a solved QP, read from its factor.
+# Covariances of a solved QP, read from its factor.
 
 cdef void relax(Qp* qp) noexcept nogil:
     """Refactors without the constraints, and with each loss as its weight at the solution.
@@ -53,18 +53,30 @@ cdef void last_covariance(Qp* qp, double* out) noexcept nogil:
             out[i * n + j] = out[j * n + i] = P[i * qp.ld + j]
 
 
+cdef void factor_root_afresh(Qp* qp, Size k) noexcept nogil:
+    """The same result whichever stages were factored in between."""
+    clear(qp.joint_ld, qp.factor.peak)
+    factor_root(qp, k)
+
+
 cdef void all_covariances(Qp* qp, Size size, double* out) noexcept nogil:
-    """The smoothed covariance of each stage's first `size` states, built from square roots."""
+    """The smoothed covariance of each stage's first `size` states, built from square roots.
+
+    The way back finds each stage's reflections again. Kept, they would take a third of the memory.
+    """
     cdef Size i, j, k, n = qp.n, count = qp.n + qp.nw, ld = qp.ld
     cdef double* carried = qp.scratch.smoothed
     cdef double* y = qp.scratch.whitened
     cdef double* column = qp.scratch.third
-    if not qp.in_root_form:
-        refactor_in_root_form(qp)
+    restart_factor(qp, True)
+    qp.root.two_stages_only = True
+    for k in range(qp.stages):
+        factor_root_afresh(qp, k)
     for j in range(n):
         clear(ld, carried + j * ld)
         carried[j * ld + j] = 1
     for k in range(qp.stages - 1, -1, -1):
+        factor_root_afresh(qp, k)
         memset(out + k * size * size, 0, size * size * sizeof(double))
         for j in range(count):
             for i in range(count):
@@ -77,56 +89,4 @@ cdef void all_covariances(Qp* qp, Size size, double* out) noexcept nogil:
             for i in range(n):
                 carried[j * ld + i] = y[i]
         triangularize(n, ld, count, carried, qp.scratch.columns, <int*>y, qp.scratch.first)
-
-
-cdef inline bint cholesky(Size n, Size ld, double* P, double* scratch) noexcept nogil:
-    """Replaces P by its lower factor. False if P is too near singular to have kept its digits."""
-    cdef Size i, j
-    cdef double pivot
-    for j in range(n):
-        scratch[j] = P[j * ld + j]
-    for j in range(n):
-        pivot = P[j * ld + j]
-        if not pivot * SOFT_ROW_LIMIT >= scratch[j]:
-            return False
-        assign(ld, 1 / sqrt(pivot) if pivot > 0 else 0, P + j * ld, P + j * ld)
-        rank_one(ld, n - j - 1, -1, P + j * ld + j + 1, P + j * ld, P + (j + 1) * ld)
-    for j in range(n):
-        for i in range(j):
-            P[j * ld + i] = 0
-    return True
-
-
-cdef inline bint root_from_covariance(Qp* qp, double* root, Size ld) noexcept nogil:
-    predict_covariance(qp, 0, root, qp.n, ld)
-    return cholesky(qp.n, ld, root, qp.scratch.first)
-
-
-cdef void second_root(Qp* qp, double* out) noexcept nogil:
-    """The root of the covariance of x[1] given stage 0: one step of the Kalman recursion."""
-    cdef Size stages = qp.stages
-    cdef double* root = qp.scratch.smoothed
-    factor_noise(qp, 0)
-    if qp.in_root_form:
-        predict_root(qp, 0, root)
-    elif not (
-        root_from_covariance(qp, root, 4) if qp.ld == 4 else root_from_covariance(qp, root, qp.ld)
-    ):
-        qp.stages = 1
-        refactor_in_root_form(qp)
-        predict_root(qp, 0, root)
-        qp.stages, qp.factored = stages, 0
-    memcpy(out, root, qp.n * qp.ld * sizeof(double))
-
-
-cdef void second_gradient(Qp* qp) noexcept nogil:
-    """Sets costate[1] to the gradient at x[1] of the relaxed optimal cost of stages 1 and later.
-
-    Overwrites the prior, the factor and the solution.
-    """
-    assign(qp.ld, 1, qp.solution.x + qp.ld, qp.problem.prior_mean)
-    memset(qp.problem.prior_root, 0, qp.n * qp.ld * sizeof(double))
-    qp.first, qp.factored = 1, 0
-    factor(qp)
-    backsolve(qp)
-    qp.first, qp.factored = 0, 0
+    qp.root.two_stages_only = False

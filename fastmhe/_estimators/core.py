@@ -145,6 +145,8 @@ class Core:
             mixed=bool(mixed),
         )
         qp.noise_scale[:] = np.sqrt(self.noise.variance)
+        sole = self.design.model._output.sole_unknowns(tuple(self.design.parameters))
+        qp.pick[: len(channels(rows, "y", "v"))] = [sole[i] for i in channels(rows, "y", "v")]
         if mixed:
             qp.D[:, dense - len(mixed) :] = self.noise.mixing[mixed]
         return qp

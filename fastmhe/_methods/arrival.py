@@ -31,14 +31,14 @@ FARTHEST_MEAN = 1e6
 @native
 def smoothing_update(est: Estimator) -> None:
     prior, qp = est.prior, active_qp(est)
-    qp.second_root(qp.handle, prior.next_root)
+    qp.next_prior_root(qp.handle, prior.next_root)
     copy(est.search.anchor, prior.next_mean)
     if qp.held_rows == 0 and est.settings.reuse:
         # With nothing active, the Kalman prediction made during the solve is the same mean.
-        add(1.0, qp.second_mean, prior.next_mean)
+        add(1.0, qp.next_prior_mean, prior.next_mean)
         return
     add(1.0, qp.x[1], prior.next_mean)
-    qp.second_gradient(qp.handle)
+    qp.tail_gradient(qp.handle)
     count_factorizations(est, qp)
     distance = project(prior, qp.costate[1])
     if distance > FARTHEST_MEAN:
@@ -66,7 +66,7 @@ def filtering_update(est: Estimator) -> None:
     qp.stages, qp.factored = 2, 0
     qp.factor(qp.handle)
     qp.factored_stages = 0
-    qp.second_root(qp.handle, prior.next_root)
+    qp.next_prior_root(qp.handle, prior.next_root)
     copy(qp.b[0], prior.next_mean)
     copy(prior.scratch[0], point.z[0])
     copy(prior.noise_scratch, point.w[0])

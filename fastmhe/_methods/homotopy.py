@@ -37,7 +37,7 @@ def predict_stage(est: Estimator) -> bool:
     blend(est, False)
     if not largest_gap(est) <= TRUSTED_GAP:
         return False
-    qp.backsolve(qp.handle)
+    qp.solve_system(qp.handle)
     step = leading(qp.x, est.window.stages)
     if not all_finite(step) or largest_scaled(est, qp, qp.x) > TRUSTED_PREDICTION:
         return False

@@ -72,6 +72,8 @@ def finish_output_rows(est: Estimator, qp: Qp, first: int, stop: int, row: int) 
     for k in range(first, stop):
         if window.correlated[k]:
             for i in range(ny):
+                # Whitening makes a row read the states of the rows before it too.
+                qp.pick[row + i] = -1
                 for j in range(i):
                     qp.offset[k, row + i] -= window.correlation[k, i, j] * qp.offset[k, row + j]
                     add(-window.correlation[k, i, j], qp.C[k, row + j], qp.C[k, row + i])

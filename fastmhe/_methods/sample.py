@@ -136,7 +136,7 @@ def advance_filter(est: Estimator) -> None:
     qp, prior = est.qp, est.prior
     close_stage(est)
     evaluate_dynamics(est, qp, 0, 1)
-    qp.second_root(qp.handle, prior.root)
+    qp.next_prior_root(qp.handle, prior.root)
     copy(qp.b[0], prior.mean)
     if not (all_finite(prior.mean) and all_finite(flat(prior.root))):
         restart_prior(est, est.point.z[0])

@@ -100,6 +100,10 @@ class StageFunction:
     def reads_input(self) -> bool:
         return self.signature.nu > 0
 
+    def sole_unknowns(self, estimated: tuple[str, ...]) -> list[int]:
+        """For each value, the only unknown that it depends on, or -1."""
+        return [-1] * self.size
+
 
 @dataclass(frozen=True, eq=False)
 class Traced(StageFunction):
@@ -119,6 +123,11 @@ class Traced(StageFunction):
     def reads_input(self) -> bool:
         return any(kind == "u" for kind, _ in self.expression.leaves())
 
+    def sole_unknowns(self, estimated: tuple[str, ...]) -> list[int]:
+        reach = self.expression.reach(self.signature.unknowns(estimated))
+        masks = [reach[output] for output in self.expression.outputs]
+        return [mask.bit_length() - 1 if mask.bit_count() == 1 else -1 for mask in masks]
+
 
 @dataclass(frozen=True, eq=False)
 class Linear(StageFunction):
@@ -137,6 +146,10 @@ class Linear(StageFunction):
     @property
     def reads_input(self) -> bool:
         return bool(self.matrix[:, self.signature.nx :].any())
+
+    def sole_unknowns(self, estimated: tuple[str, ...]) -> list[int]:
+        read = [np.flatnonzero(row) for row in self.matrix[:, : self.signature.nx]]
+        return [int(states[0]) if len(states) == 1 else -1 for states in read]
 
 
 @dataclass(frozen=True)
