@@ -1,6 +1,6 @@
 # One sample's result. It copies the numbers at once and makes arrays only on request.
 
-# The leading fields of a one-row Report. z and P follow them.
+# The leading fields of a one-row Results. z and P follow them.
 cdef struct Header:
     int64_t status
     int64_t iterations
@@ -61,7 +61,7 @@ cdef class Estimate:
     @property
     def ok(self):
         """True for a converged solve and for a completed real-time iteration."""
-        return self.header().status <= LAST_GOOD_STATUS
+        return self.header().status <= LAST_OK
 
     @property
     def iterations(self):
@@ -70,7 +70,7 @@ cdef class Estimate:
 
     @property
     def factorizations(self):
-        """Riccati factorizations since the last estimate, with partial ones as fractions."""
+        """Riccati factorizations since the last estimate. Partial ones are summed and rounded."""
         return self.header().factorizations
 
     @property
@@ -95,7 +95,7 @@ cdef class Estimate:
 
     @property
     def arrival(self):
-        """The prior's "trace", and the adaptive rules' "forgetting" factor and "dead_zone" flag."""
+        """The prior's "trace", and the adaptive rules' "forgetting" and "outside_dead_zone"."""
         return self.layout.read(self.data, "arrival")
 
     @property

@@ -10,11 +10,7 @@ cdef extern from *:
     bint try_lock(int* flag) nogil
     void unlock(int* flag) nogil
 
-# The same numbers as in fastmhe/_methods/state.py and status.py.
-cdef enum:
-    UPDATE = 0
-    PREDICT = 1
-    LAST_GOOD_STATUS = 1
+cdef int64_t UPDATE = state.UPDATE, PREDICT = state.PREDICT, LAST_OK = status.LAST_OK
 
 cdef enum Verb:
     UPDATES = 1
@@ -105,4 +101,6 @@ cdef double seconds() noexcept nogil:
 
 
 NUMBA_ENTRY = <size_t>call_from_numba
+VERBS = UPDATES, PREDICTS
+REFUSALS = -BUSY, -BAD_Y, -BAD_U, -NO_INPUT, -BAD_DT
 CLOCK = <size_t>seconds

@@ -5,6 +5,7 @@ from fastmhe._edges.log_files import read_log
 from fastmhe._edges.many import run_many
 from fastmhe._edges.tuning import tune
 from fastmhe._estimators.filters import EKF, KalmanFilter
+from fastmhe._estimators.history import History
 from fastmhe._estimators.mhe import MHE
 from fastmhe._estimators.multi_model import MultiModelMHE
 from fastmhe._estimators.options import (
@@ -17,7 +18,6 @@ from fastmhe._estimators.options import (
     Huber,
     Parameter,
 )
-from fastmhe._estimators.results import History
 from fastmhe._ext.runner import Estimate
 from fastmhe._methods.status import Status
 from fastmhe._models import Model

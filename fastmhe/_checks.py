@@ -22,6 +22,10 @@ def real_array(value: Any, name: str) -> Array:
     if array.dtype.kind not in "fiub" and not (
         array.dtype.kind == "O" and all(isinstance(item, numbers.Real) for item in array.flat)
     ):
+        if array.ndim and array.dtype.kind == "O" and any(item is None for item in array.flat):
+            raise TypeError(
+                f"{name} must hold real numbers, but it holds None. A missing value is NaN."
+            )
         given = {"c": "complex numbers", "U": "text", "S": "text"}.get(
             array.dtype.kind, "None" if value is None else f"values of type {array.dtype}"
         )

@@ -104,6 +104,7 @@ class Qp(Struct):
     next_prior_mean: Vector
     variance: Matrix
     precision: Matrix
+    peak: Vector
     scale: Vector
 
 
@@ -116,14 +117,14 @@ def new_qp(
     state_picks: Sequence[int] = (),
     noise_picks: Sequence[int] = (),
     varying_G: bool = False,
-    mixed: bool = False,
+    rows_read_noise: bool = False,
     kernels: ModuleType = _kernels,
 ) -> Qp:
     """Memory for up to `capacity` stages, with `G` (states by noises) in each."""
     n, nw = G.shape
     memory = kernels.Memory(
         aligned_zeros, padded, capacity, n, nw, dense_rows, plain_rows, state_picks, noise_picks,
-        varying_G, mixed,
+        varying_G, rows_read_noise,
     )  # fmt: skip
     arrays = {name: array for name, array in memory.arrays.items() if name in Qp.fields}
     qp = Qp(handle=memory.address, **kernels.ROUTINES, **arrays)

@@ -6,7 +6,7 @@ for logs of the real board.
 
 from typing import Any, NamedTuple
 
-from fastmhe._problems.problem import Plant
+from fastmhe._problems.problem import Setup
 
 AMBIENT = 21.0
 HEAT_CAPACITY = 2.0
@@ -37,7 +37,7 @@ def rates(x: Any, u: Any, p: Any) -> Any:
     ]
 
 
-HEATER = Plant(
+HEATER = Setup(
     name="heater",
     f=rates,
     h=lambda x, u, p: [x[2], x[3]],

@@ -69,7 +69,7 @@ def row_values(p, x, w):
 def load(p, kernels=_qp.KERNEL_SET, method=_qp.AUTOMATIC):
     qp = _qp.new_qp(
         p.stages, p.G, dense_rows=p.dense, plain_rows=p.plain, state_picks=p.state_picks,
-        noise_picks=p.noise_picks, mixed=p.mixed, kernels=_qp.load_kernels(kernels),
+        noise_picks=p.noise_picks, rows_read_noise=p.mixed, kernels=_qp.load_kernels(kernels),
     )  # fmt: skip
     n = p.n
     qp.stages, qp.method = p.stages, method

@@ -58,7 +58,7 @@ def traced_run(rule, dense_rule):
 
 def test_dead_zone_takes_every_branch():
     notes = traced_run(fm.DeadZoneArrival(0.05, 0.05, 0.5), judge.DeadZone(0.05, 0.05, 0.5))
-    assert set(notes["dead_zone"]) == {0, 1}
+    assert set(notes["outside_dead_zone"]) == {0, 1}
     assert 0 < notes["forgetting"].min() < 0.9
     assert notes["forgetting"].max() == 1
 

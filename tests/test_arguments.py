@@ -210,3 +210,33 @@ def test_a_huge_horizon_is_refused_before_anything_is_allocated(name, horizon):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e6
+
+
+@pytest.mark.parametrize("name", ["x", "P", "Q", "R", "x_bounds"])
+def test_assigning_a_setting_is_refused_rather_than_ignored(name):
+    with pytest.raises(AttributeError, match=f"{name} cannot be assigned"):
+        setattr(estimator("cart"), name, 1.0)
+
+
+def test_none_in_a_measurement_points_to_nan():
+    with pytest.raises(TypeError, match="holds None. A missing value is NaN"):
+        estimator("cart").update([0.1, None])
+
+
+def test_a_parameter_keeps_no_list_of_the_callers():
+    sides = [0, None]
+    parameter = fm.Parameter(1, bounds=sides)
+    sides[0] = 5
+    assert parameter.bounds == (0, None)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"), [({"states": ["v", "p"]}, "same order"), ({"angles": [0]}, "angles")]
+)
+def test_mixed_models_must_mean_the_same_by_their_channels(other, message):
+    first, second = (
+        fm.Model.linear(np.eye(2), None, np.eye(2), **{"states": ["p", "v"]} | changes)
+        for changes in ({}, other)
+    )
+    with pytest.raises(ValueError, match=message):
+        fm.MultiModelMHE([first, second], horizon=2, Q=1, R=1, x0=0, P0=1)

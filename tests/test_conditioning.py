@@ -1,5 +1,7 @@
 """Units and extreme covariances."""
 
+import copy
+
 import mpmath
 import numpy as np
 import pytest
@@ -99,15 +101,52 @@ def test_an_unstable_plant_with_a_long_gap(gap, horizon):
         else fm.MHE(model, horizon=horizon, **tuning)
     )
     x, deviations = exact_filter(A, C, Y, 0.1, 1.0, 1.0)
-    if horizon is None and gap > 100:
-        with pytest.warns(RuntimeWarning, match="1 of 360 samples failed.*RESTARTED"):
-            history = ours.run(Y)
-    else:
-        history = ours.run(Y)
-        assert_sound(history)
+    history = ours.run(Y)
+    assert_sound(history)
     errors = np.abs(history.x - x) / deviations
-    # After a growth of 1e30, a float64 prediction has no digits left for the stable direction.
-    assert errors.max() < 1e-5 if gap <= 100 else errors[-20:].max() < 0.01
+    # After a growth of 1e30, a float64 prior has no digits left for the stable direction.
+    assert errors.max() < 1e-5 if gap <= 100 or horizon is None else errors[-20:].max() < 0.01
+
+
+def dense_smoother(A, C, Y, Q, R, P0):
+    """The states and their deviations from the normal equations, which a gap does not harm."""
+    n, samples = len(A), len(Y)
+    steps = np.kron(np.eye(samples - 1, samples, 1), np.eye(n))
+    steps -= np.kron(np.eye(samples - 1, samples), A)
+    outputs = np.kron(np.eye(samples), C)[~np.isnan(Y.ravel())]
+    information = steps.T @ steps / Q + outputs.T @ outputs / R
+    information[:n, :n] += np.eye(n) / P0
+    covariance = np.linalg.inv(information)
+    x = covariance @ outputs.T @ Y[~np.isnan(Y)] / R
+    return x.reshape(-1, n), np.sqrt(np.diag(covariance)).reshape(-1, n)
+
+
+@pytest.mark.parametrize("gap", [60, 100, 130, 300])
+@pytest.mark.parametrize("growth", [1.2, 20])
+@pytest.mark.parametrize("missing", [[0], [0, 1]])
+def test_smoothing_bridges_a_long_gap_of_an_unstable_plant(gap, growth, missing):
+    A, C = np.array([[growth, 0.3], [0, 0.8]]), np.array([[1.0, 0.5], [0, 1]])
+    Y = np.random.default_rng(0).normal(size=(gap + 40, 2))
+    Y[20 : 20 + gap, missing] = np.nan
+    history = fm.KalmanFilter(fm.Model.linear(A, None, C), Q=0.1, R=1, x0=0, P0=1).smooth(Y)
+    assert_sound(history)
+    x, deviations = dense_smoother(A, C, Y, 0.1, 1.0, 1.0)
+    np.testing.assert_allclose(history.x, x, atol=1e-7)
+    np.testing.assert_allclose(np.sqrt(np.einsum("kii->ki", history.P)), deviations, rtol=1e-7)
+
+
+@pytest.mark.parametrize("arrival", ["smoothing", "filtering"])
+@pytest.mark.parametrize("options", [{}, {"x_bounds": (None, [np.inf, 1e300])}, {"rti": True}])
+def test_a_bridged_gap_moves_out_of_the_window_and_through_a_copy(arrival, options):
+    A, C = np.array([[2.0, 0.3], [0.1, 0.8]]), np.array([[1.0, 0.5]])
+    Y = np.random.default_rng(0).normal(size=(200, 1))
+    Y[20:90] = np.nan
+    model = fm.Model.linear(A, None, C)
+    ours = fm.MHE(model, horizon=80, Q=0.1, R=1, x0=0, P0=1, arrival=arrival, **options)
+    ours.run(Y[:95])
+    history = copy.copy(ours).run(Y[95:])
+    assert_sound(history)
+    np.testing.assert_allclose(history.x, exact_filter(A, C, Y, 0.1, 1.0, 1.0)[0][95:], atol=1e-7)
 
 
 def test_a_long_smoothing_problem_with_unstable_dynamics():

@@ -7,8 +7,8 @@ import fastmhe
 
 PACKAGE = Path(fastmhe.__file__).parent
 LAYERS = [
-    *("_version", "_checks", "_files", "_progress", "_extras", "_ext", "_native", "_qp", "_models"),
-    *("_methods", "_data", "_estimators", "_problems", "_edges", "__init__", "_cli", "__main__"),
+    *("_version", "_checks", "_files", "_progress", "_extras", "_data", "_ext", "_native", "_qp"),
+    *("_models", "_methods", "_estimators", "_problems", "_edges", "__init__", "_cli", "__main__"),
 ]
 
 

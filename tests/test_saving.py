@@ -8,7 +8,19 @@ import sys
 
 import numpy as np
 import pytest
-from saved_cases import CASES, FOLDER, SAVED_AT, TUNING, U, Y, advanced, finish, mhe, pendulum
+from saved_cases import (
+    CASES,
+    FOLDER,
+    SAVED_AT,
+    TUNING,
+    U,
+    Y,
+    advanced,
+    finish,
+    mhe,
+    pendulum,
+    spring,
+)
 
 import fastmhe as fm
 from fastmhe._estimators.storage import VERSION
@@ -89,10 +101,11 @@ def test_a_damaged_file_is_refused_and_changes_nothing(tmp_path):
     damaged = [good[:size] for size in range(0, len(good), 499)] + [good[:-1], b"t,y\n0,1\n"]
     damaged.append(good[:200] + bytes([good[200] ^ 1]) + good[201:])
     for name, value in {
-        "point.z": np.zeros((99, 3)),
-        "qp.lower": np.zeros(3),
+        "states": np.zeros((99, 3)),
+        "lower": np.zeros(3),
         "samples": "many",
-        "rows": 1,
+        "bounded": 1,
+        "probe_states": np.zeros((2, 9)),
     }.items():
         damaged.append(rewritten(good, **{name: value}))
     damaged.append(rewritten(good, samples=np.array([print], dtype=object)))
@@ -108,11 +121,77 @@ def test_a_damaged_file_is_refused_and_changes_nothing(tmp_path):
     assert np.array_equal(finish(estimator), finish(advanced("mhe")))
 
 
+def varied(gravity=1, push=1, gain=1, k=1, **options):
+    return fm.Model.continuous(
+        lambda x, u, p: [x[1], -np.sin(x[0]) * gravity * p["k"] + push * u[0]],
+        lambda x, u, p: gain * x, states=2, inputs=1, params={"k": k}, dt=0.2, **options,
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize("options", [{}, {"gravity": 1 + 1e-14}, {"trace": False}])
+def test_the_same_equations_in_another_form_are_the_same_model(tmp_path, options):
+    original, restored = mhe(), mhe(varied(**options))
+    original.run(Y[:SAVED_AT], U[:SAVED_AT])
+    original.save(tmp_path / "state")
+    restored.restore(tmp_path / "state")
+    np.testing.assert_allclose(finish(restored), finish(original), atol=1e-6)
+
+
+def test_other_constraints_and_another_order_of_models_are_refused(tmp_path):
+    def limited(power):
+        return mhe(constraints=[fm.Constraint(lambda x, u, p: x[0] ** power, upper=1)])
+
+    def mixed(*stiffnesses):
+        return fm.MultiModelMHE([spring(k) for k in stiffnesses], horizon=5, **TUNING)
+
+    for first, second in ((limited(2), limited(4)), (mixed(1, 2), mixed(2, 1))):
+        first.save(tmp_path / "state")
+        with pytest.raises(ValueError, match="different (constraints|model)"):
+            second.restore(tmp_path / "state")
+
+
+@pytest.mark.parametrize("Q", [[[0.02, 0.01], [0.01, 0.03]], [0, 0.1]])
+def test_the_restoring_estimator_brings_its_own_tuning(tmp_path, Q):
+    """While the window holds the whole log, it is as if that tuning had always held."""
+    options = {"horizon": 30, "w_bounds": (-0.1, 0.1), "tol": 1e-10}
+    original = mhe(**options)
+    restored, expected = (fm.MHE(pendulum(), **options, **TUNING | {"Q": Q}) for _ in range(2))
+    for estimator in (original, expected):
+        estimator.run(Y[:SAVED_AT], U[:SAVED_AT])
+    original.save(tmp_path / "state")
+    restored.restore(tmp_path / "state")
+    np.testing.assert_allclose(finish(restored), finish(expected), atol=1e-8)
+
+
+def test_other_bounds_hold_from_the_restored_sample_on(tmp_path):
+    original, restored = mhe(x_bounds=(-0.3, 0.3)), mhe(x_bounds=(-0.8, 0.8))
+    original.run(Y[:SAVED_AT], U[:SAVED_AT])
+    original.save(tmp_path / "state")
+    restored.restore(tmp_path / "state")
+    original.set_bounds(x_bounds=(-0.8, 0.8))
+    x = finish(restored)
+    assert np.abs(x).max() == pytest.approx(0.8)
+    np.testing.assert_allclose(x, finish(original), atol=1e-12)
+
+
+def test_saving_again_keeps_the_permissions(tmp_path):
+    path = tmp_path / "state"
+    path.touch(0o600)
+    mhe().save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
 @pytest.mark.parametrize(
     ("other", "difference"),
     [
         (lambda: mhe(pendulum(substeps=2)), "model"),
         (lambda: mhe(pendulum(G=np.diag([1, 2]))), "model"),
+        (lambda: mhe(varied(gravity=1.001)), "model"),
+        (lambda: mhe(varied(push=1.001)), "model"),
+        (lambda: mhe(varied(gain=1.001)), "model"),
+        (lambda: mhe(varied(gain=2, trace=False)), "model"),
+        (lambda: mhe(varied(k=1.001)), "model"),
+        (lambda: mhe(pendulum(angles=[0])), "angles"),
         (lambda: mhe(horizon=6), "horizon"),
         (lambda: mhe(arrival="fixed"), "arrival"),
         (lambda: mhe(estimate={"k": fm.Parameter(1)}), "estimate"),

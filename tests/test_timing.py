@@ -129,7 +129,7 @@ def test_what_is_too_late_or_runs_backwards_is_refused():
             mhe.predict(dt=dt)
     with pytest.raises(ValueError, match="filter keeps no past"):
         fm.KalmanFilter(OSCILLATOR, **TUNING).update(Y[0], delay=1)
-    with pytest.raises(ValueError, match="discrete model always steps by 1"):
+    with pytest.raises(ValueError, match="discrete model.* always steps by its dt of 1"):
         fm.KalmanFilter(fm.Model.linear(A, None, C), **TUNING).predict(dt=2.0)
 
 

@@ -60,7 +60,7 @@ def draw(study: Study, name: str, build, rule, log) -> None:
         axes.plot(values, **TRUTH)
     forgetting.plot(history.arrival["forgetting"], color="#d55e00")
     forgetting.ticklabel_format(axis="y", useOffset=False)
-    switch.plot(history.arrival["dead_zone"], ".", color="#d55e00")
+    switch.plot(history.arrival["outside_dead_zone"], ".", color="#d55e00")
     switch.set(yticks=[0, 1], ylim=(-0.1, 1.1))
     states[0].legend(**LEGEND)
 

@@ -28,7 +28,7 @@ cdef class Memory:
 
     def __cinit__(
         self, allocate, padded, Size capacity, Size n, Size nw, Size dense_rows, Size plain_rows,
-        state_picks, noise_picks, bint varying_G, bint mixed,
+        state_picks, noise_picks, bint varying_G, bint rows_read_noise,
     ):
         cdef Qp* qp = &self.qp
         picks = [-1] * dense_rows + list(state_picks) + list(noise_picks)
@@ -41,7 +41,7 @@ cdef class Memory:
         qp.plain_rows, qp.dense_rows = plain_rows, dense_rows
         qp.state_rows, qp.rows = dense_rows + len(state_picks), len(picks)
         qp.G_stride = nw * qp.ld if varying_G else 0
-        qp.joint = n + nw if mixed else n
+        qp.joint = n + nw if rows_read_noise else n
         qp.joint_ld = padded(qp.joint)
         qp.covariance_stride = (qp.joint + 3) // 4 * 4 * qp.joint_ld
         qp.stages = 1

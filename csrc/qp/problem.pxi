@@ -63,7 +63,7 @@ cdef struct Solution:
     double* multiplier
     signed char* place      # INSIDE, AT_EDGE or SATURATED: the next solve's warm start
     double* innovation      # precision times prediction error, for the last stage's rows
-    double* next_prior_mean # the Kalman prediction of x[1]
+    double* next_prior_mean  # the Kalman prediction of x[1]
 
 
 # What the Riccati recursion solves: each row costs (t - target)^2 / (2 variance) + force t.

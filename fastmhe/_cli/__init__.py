@@ -14,11 +14,15 @@ BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="fastmhe", description="Moving horizon estimation.")
+    parser = argparse.ArgumentParser(
+        prog="fastmhe", description="Moving horizon estimation.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"fastmhe {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, module in {"run": run, "demo": demo, "info": info}.items():
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
         module.add_arguments(command)
         command.set_defaults(execute=module.execute)
     return parser

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastmhe import EKF, MHE, Homotopy, Huber, KalmanFilter
 from fastmhe._checks import Array
-from fastmhe._estimators.base import Estimator
+from fastmhe._estimators.base import BaseEstimator
 from fastmhe._problems import PROBLEMS, Problem
 from fastmhe._problems.small import COSINE_BAD_START
 
@@ -18,10 +18,10 @@ from fastmhe._problems.small import COSINE_BAD_START
 _SETTLED = 20
 _TIMED_RUNS = 5
 
-Contest = dict[str, Estimator]
+Contest = dict[str, BaseEstimator]
 
 
-def _build(kind: Any, problem: Problem, **changes: Any) -> Estimator:
+def _build(kind: Any, problem: Problem, **changes: Any) -> BaseEstimator:
     settings = problem.settings
     if kind is not MHE:
         settings = {name: settings[name] for name in ("Q", "R", "x0", "P0")}
@@ -89,7 +89,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the simulated noise (default: 0)")
 
 
-def _seconds_per_step(estimator: Estimator, Y: Array, U: Array | None) -> float:
+def _seconds_per_step(estimator: BaseEstimator, Y: Array, U: Array | None) -> float:
     """The median over a few runs of the mean time of a whole Python call."""
     rows, times = list(zip(Y, [None] * len(Y) if U is None else U, strict=True)), []
     for _ in range(_TIMED_RUNS):

@@ -14,8 +14,8 @@ from typing import Any
 
 from fastmhe._data import delimited, plot
 from fastmhe._edges import log_files
-from fastmhe._estimators.base import Estimator
-from fastmhe._estimators.results import History
+from fastmhe._estimators.base import BaseEstimator
+from fastmhe._estimators.history import History
 from fastmhe._files import write_atomically
 
 SAMPLES_FAILED = 1
@@ -115,8 +115,8 @@ def _users_code(path: Path) -> Iterator[None]:
         sys.path.remove(folder)
 
 
-def _only_estimator(variables: dict[str, Any], path: Path) -> Estimator:
-    found = {name: value for name, value in variables.items() if isinstance(value, Estimator)}
+def _only_estimator(variables: dict[str, Any], path: Path) -> BaseEstimator:
+    found = {name: value for name, value in variables.items() if isinstance(value, BaseEstimator)}
     if "estimator" in found:
         return found["estimator"]
     if len(set(map(id, found.values()))) == 1:
@@ -126,7 +126,7 @@ def _only_estimator(variables: dict[str, Any], path: Path) -> Estimator:
     raise ValueError(f"{path} defines no estimator. Add `estimator = fm.MHE(...)` at top level.")
 
 
-def _write_estimates(history: History, log: log_files.Log, path: Path | None) -> None:
+def _write_estimates(history: History, log: log_files.LogFile, path: Path | None) -> None:
     table: dict[str, Any] = {name: a.tolist() for name, a in history._columns().items()}
     if stamps := log.stamps:
         label = stamps.label if stamps.label and stamps.label not in table else "time stamp"

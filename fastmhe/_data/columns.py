@@ -11,8 +11,15 @@ from fastmhe._checks import Array
 
 _UNIT = re.compile(r"(\([^()]*\)|\[[^\[\]]*\])$")
 _TIME_NAMES = {"t", "time", "timestamp", "datetime", "date", "elapsed", "elapsedtime", "seconds"}
+_TEMPERATURE = re.compile(r"Ts|[Tt] *[(\[] *(°|deg)? *[CFK] *[)\]]")
 # Time steps this many times the model's dt, or as many times less, suggest another unit.
 _SUSPECT_RATIO = 20
+# A step this many times the usual one means that a row is missing.
+_GAP = 1.75
+GAP_REMEDY = (
+    "but a discrete model, or a mix of models, takes one step per row. "
+    "Add a row with empty measurements for each missing sample."
+)
 
 
 def _folded(label: Any) -> str:
@@ -51,7 +58,15 @@ def positions(names: Sequence[str], labels: Sequence[Any], table: str, remedy: s
     return [places[0] for places in found]
 
 
+def first_gap(steps: Array) -> int | None:
+    """The first row that comes after a missing one."""
+    long = steps > _GAP * abs(np.median(steps) if len(steps) else 0)
+    return int(long.argmax()) + 1 if long.any() else None
+
+
 def names_time(label: Any) -> bool:
+    if _TEMPERATURE.fullmatch(unicodedata.normalize("NFKC", str(label)).strip()):
+        return False
     return bool({_without_unit(label), _folded(label).removesuffix("s")} & _TIME_NAMES)
 
 

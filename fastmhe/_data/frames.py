@@ -55,6 +55,13 @@ def channels(value: Any, name: str, names: Sequence[str], named: bool) -> Any:
     return np.column_stack(floats) if floats else np.empty((len(value), 0))
 
 
+def sample(value: Any, names: Sequence[str]) -> Any:
+    """A row of a frame in the order of `names`, if it has them all. Anything else is left."""
+    if _is(value, "Series") and all(columns.matches(name, value.index) for name in names):
+        return channels(value.to_frame().T.infer_objects(), "The row", names, True)[0]
+    return value
+
+
 def is_time_index(index: Any) -> bool:
     """Whole numbers may just count rows, so they are times only under a name that says so."""
     if _is(index, "DatetimeIndex", "TimedeltaIndex", "PeriodIndex"):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,8 @@ _MAD_PER_DEVIATION = 0.6745
 _UNREDUCED = 0.5
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True)
+class Fit:
     """One output's innovations, in standard deviations: ideally of size 1, and else 0."""
 
     samples: int
@@ -48,9 +48,9 @@ class Report:
         if self.innovations:
             width = max(map(len, ["innovations", *self.innovations]))
             lines.append(f"{'innovations':<{width}}  samples    size    bias  correlation")
-            for name, (count, size, bias, correlation) in self.innovations.items():
-                figures = f"{count:>9} {size:>7.2f} {bias:>7.2f}{correlation:>13.2f}"
-                lines.append(name.ljust(width) + figures)
+            for name, fit in self.innovations.items():
+                figures = f"{fit.samples:>9} {fit.size:>7.2f} {fit.bias:>7.2f}"
+                lines.append(f"{name:<{width}}{figures}{fit.correlation:>13.2f}")
             lines.append(f"{'(ideal)':<{width}}{1:>17.2f}{0:>8.2f}{0:>13.2f}")
         fine = "The innovations fit the stated noise, and the log determines every unknown."
         return "\n".join(lines + ([f"- {finding}" for finding in self.findings] or [fine]))

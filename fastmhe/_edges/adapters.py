@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from fastmhe._estimators.base import Estimator
+from fastmhe._estimators.base import BaseEstimator
 
 if TYPE_CHECKING:
     from fastmhe._edges.numba_handle import Handle
 
 
-def _check(estimator: Any) -> Estimator:
-    if not isinstance(estimator, Estimator):
+def _check(estimator: Any) -> BaseEstimator:
+    if not isinstance(estimator, BaseEstimator):
         raise TypeError(
             "estimator must be an MHE, MultiModelMHE, KalmanFilter or EKF, "
             f"not {type(estimator).__name__}."
@@ -17,7 +17,7 @@ def _check(estimator: Any) -> Estimator:
     return estimator
 
 
-def to_numba(estimator: Estimator) -> "Handle":
+def to_numba(estimator: BaseEstimator) -> "Handle":
     """A handle on `estimator` to pass to a `numba.njit` function as an argument.
 
     There it has `update(y, u=None)`, `predict(u=None, dt=None)` and `step(y, u=None, dt=None)`,
@@ -36,7 +36,7 @@ def to_numba(estimator: Estimator) -> "Handle":
     return Handle(estimator)
 
 
-def to_control(estimator: Estimator, *, name: str = "estimator") -> Any:
+def to_control(estimator: BaseEstimator, *, name: str = "estimator") -> Any:
     """A discrete-time python-control system, which starts each simulation from `estimator` now.
 
     Its inputs are the model's outputs, then the model's inputs. Its outputs are the states, then

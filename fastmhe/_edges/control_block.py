@@ -16,7 +16,7 @@ import numpy as np
 
 from fastmhe._checks import Array
 from fastmhe._estimators import snapshot
-from fastmhe._estimators.base import Estimator
+from fastmhe._estimators.base import BaseEstimator
 from fastmhe._extras import require
 from fastmhe._methods import state
 from fastmhe._methods.status import Status
@@ -33,7 +33,7 @@ class _Sample(NamedTuple):
 
 
 class _Block:
-    def __init__(self, estimator: Estimator) -> None:
+    def __init__(self, estimator: BaseEstimator) -> None:
         self._scratch = copy.copy(estimator)
         self._start = self._scratch._snapshot()
         self._saved: OrderedDict[float, snapshot.Snapshot] = OrderedDict()
@@ -85,7 +85,7 @@ def _labels(names: tuple[str, ...], letter: str) -> list[str]:
     return [f"{letter}[{i}]" if is_default else name for i, name in enumerate(names)]
 
 
-def build(estimator: Estimator, name: str) -> Any:
+def build(estimator: BaseEstimator, name: str) -> Any:
     control, block = require("control", "control", "to_control()"), _Block(estimator)
     model = estimator.model
     estimated = [*_labels(model.states, "x"), *estimator._core.design.parameters]

@@ -16,11 +16,8 @@ from fastmhe._data.delimited import Table
 from fastmhe._estimators.design import check_model
 from fastmhe._models import Model
 
-# A step this many times the usual one means that a row is missing.
-_GAP = 1.75
 
-
-class Log(NamedTuple):
+class LogFile(NamedTuple):
     """`times` is the time column for writing back: numbers, or date-times as they were spelled."""
 
     Y: Array
@@ -64,7 +61,7 @@ def read(
     encoding: str | None,
     decimal: str | None,
     date_format: str | None,
-) -> Log:
+) -> LogFile:
     check_model(model)
     names = _names(outputs, model.outputs, "output") + _names(inputs, model.inputs, "input")
     if decimal not in (None, ".", ","):
@@ -146,7 +143,7 @@ def _convert(
     ny: int,
     decimal: str | None,
     date_format: str | None,
-) -> Log:
+) -> LogFile:
     numeric, t = [table.column(i) for i in places], None
     if stamps and date_format is None and cells.is_number(stamps.cells[0]):
         numeric.append(stamps)
@@ -173,7 +170,7 @@ def _convert(
         message = f"The log's column {numeric[i].label!r} holds no values."
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     U = values[:, ny : len(places)].copy() if len(places) > ny else None
-    return Log(values[:, :ny].copy(), U, t, stamps, times)
+    return LogFile(values[:, :ny].copy(), U, t, stamps, times)
 
 
 def _check_times(t: Array, stamps: Column, model: Model, confirmed: bool) -> None:
@@ -184,14 +181,10 @@ def _check_times(t: Array, stamps: Column, model: Model, confirmed: bool) -> Non
             "before it. Time must increase: sort the rows, or turn the time option off."
         )
     if model._continuous:
-        if not confirmed and (doubt := columns.unit_mismatch(t, model.dt or 1.0)):
+        if not confirmed and (doubt := columns.unit_mismatch(t, model._step)):
             raise ValueError(
                 f"column {stamps.label!r} {doubt} If they are, name it with the time option."
             )
-    elif steps.size and (gaps := np.flatnonzero(steps > _GAP * np.median(steps))).size:
-        warnings.warn(
-            f"The log's time jumps on line {stamps.lines[gaps[0] + 1]}, but a discrete model takes "
-            "one step per row. Add a row with empty measurements for each missing sample.",
-            RuntimeWarning,
-            stacklevel=4,
-        )
+    elif (row := columns.first_gap(steps)) is not None:
+        message = f"The log's time jumps on line {stamps.lines[row]}, {columns.GAP_REMEDY}"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)

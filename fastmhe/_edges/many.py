@@ -11,9 +11,9 @@ from typing import Any
 
 from fastmhe import _progress
 from fastmhe._estimators import logs
-from fastmhe._estimators.base import Estimator
-from fastmhe._estimators.records import Record
-from fastmhe._estimators.results import History
+from fastmhe._estimators.base import BaseEstimator
+from fastmhe._estimators.history import History
+from fastmhe._estimators.logs import CheckedLog
 
 _REFRESH_SECONDS = 0.1
 
@@ -28,14 +28,14 @@ class _Stop(threading.Event):
 class _Blueprint:
     """An estimator as it is now. Unlike the estimator, any number of threads may copy it."""
 
-    def __init__(self, estimator: Estimator) -> None:
+    def __init__(self, estimator: BaseEstimator) -> None:
         self._revive, self._arguments = estimator.__reduce__()
 
-    def build(self) -> Estimator:
+    def build(self) -> BaseEstimator:
         return self._revive(*self._arguments)
 
 
-def _run_one(blueprint: _Blueprint, log: Record, stop: _Stop) -> History:
+def _run_one(blueprint: _Blueprint, log: CheckedLog, stop: _Stop) -> History:
     token = _progress.stop_signal.set(stop)
     try:
         return blueprint.build()._run(log)
@@ -43,7 +43,7 @@ def _run_one(blueprint: _Blueprint, log: Record, stop: _Stop) -> History:
         _progress.stop_signal.reset(token)
 
 
-def _checked(runs: Iterable[Sequence[Any]]) -> list[tuple[_Blueprint, Record]]:
+def _checked(runs: Iterable[Sequence[Any]]) -> list[tuple[_Blueprint, CheckedLog]]:
     shapes = "(estimator, Y), (estimator, Y, U) or (estimator, Y, U, t)"
     if not isinstance(runs, Iterable):
         raise TypeError(f"runs must be a list of {shapes}, not {type(runs).__name__}.")
@@ -52,7 +52,7 @@ def _checked(runs: Iterable[Sequence[Any]]) -> list[tuple[_Blueprint, Record]]:
         if not (isinstance(run, tuple | list) and 2 <= len(run) <= 4):
             raise TypeError(f"runs[{i}] must be {shapes}.")
         estimator, Y, U, t = (*run, None, None)[:4]
-        if not isinstance(estimator, Estimator):
+        if not isinstance(estimator, BaseEstimator):
             raise TypeError(f"runs[{i}] starts with {type(estimator).__name__}. Give {shapes}.")
         try:
             checked.append((_Blueprint(estimator), logs.check_log(estimator.model, Y, U, t)))

@@ -26,14 +26,13 @@ from numba.extending import (
 )
 
 from fastmhe._checks import Array
-from fastmhe._estimators.base import Estimator
-from fastmhe._ext.runner import NUMBA_ENTRY
-from fastmhe._methods.status import REAL_TIME
+from fastmhe._estimators.base import BaseEstimator
+from fastmhe._ext.runner import NUMBA_ENTRY, REFUSALS, VERBS, Estimate
+from fastmhe._methods.status import LAST_OK
 from fastmhe._version import __version__
 
-# The Verb and Refusal of csrc/port.pxi.
-_UPDATES, _PREDICTS = 1, 2
-_BUSY, _BAD_Y, _BAD_U, _NO_INPUT, _BAD_DT = range(-1, -6, -1)
+_UPDATES, _PREDICTS = VERBS
+_BUSY, _BAD_Y, _BAD_U, _NO_INPUT, _BAD_DT = REFUSALS
 _NUMBERS = ("entry", "port", "nx")
 _REAL = (types.Float, types.Integer, types.Boolean)
 
@@ -55,9 +54,17 @@ class Handle:
 
     _numba_type_ = HandleType()
 
-    def __init__(self, estimator: Estimator) -> None:
+    def __init__(self, estimator: BaseEstimator) -> None:
         self._estimator = estimator
-        self.update, self.predict, self.step = estimator.update, estimator.predict, estimator.step
+
+    def update(self, y: Any, u: Any = None) -> Estimate:
+        return self._estimator.update(y, u)
+
+    def predict(self, u: Any = None, dt: float | None = None) -> Array:
+        return self._estimator.predict(u, dt=dt)
+
+    def step(self, y: Any, u: Any = None, dt: float | None = None) -> Estimate:
+        return self._estimator.step(y, u, dt=dt)
 
     @property
     def _numbers(self) -> tuple[int, int, int]:
@@ -176,7 +183,7 @@ def _call(handle: Any, verbs: int, y: Any, u: Any, dt: Any) -> CompiledEstimate:
     (y_values, ny), (u_values, nu), x = _vector(y), _vector(u), np.empty(handle._nx)
     status = _enter(handle, verbs, y_values, ny, u_values, nu, _duration(dt), x)
     if status >= 0:
-        return CompiledEstimate(x, status, status <= REAL_TIME)
+        return CompiledEstimate(x, status, status <= LAST_OK)
     if status == _BAD_Y:
         raise ValueError("y must hold one value per output, finite or NaN for a missing one.")
     if status == _BAD_U:

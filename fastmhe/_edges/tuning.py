@@ -12,11 +12,11 @@ from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._estimators import logs, runs
 from fastmhe._estimators.core import Core
-from fastmhe._estimators.design import Design, check_problem
+from fastmhe._estimators.design import Design, check_extended_filter
 from fastmhe._estimators.formulation import ldl
+from fastmhe._estimators.logs import CheckedLog
 from fastmhe._estimators.options import Parameter
-from fastmhe._estimators.records import Record
-from fastmhe._methods.status import REAL_TIME
+from fastmhe._methods.status import LAST_OK
 from fastmhe._models import Model
 
 # The logarithm of a variance stays this near to its start: a factor of 1e15 either way.
@@ -56,16 +56,16 @@ class _Covariance:
         return (matrix + matrix.T) / 2
 
 
-def _log_likelihood(design: Design, log: Record) -> float:
+def _log_likelihood(design: Design, log: CheckedLog) -> float:
     """From the filter's innovations. -inf if a sample fails."""
     core = Core(design, 2)
-    report = core.layout.report(len(log.Y))
-    runs.run(core, log, report)
+    results = core.layout.results(len(log.Y))
+    runs.run(core, log, results)
     measured = ~np.isnan(log.Y)
     with np.errstate(all="ignore"):
-        terms = np.log(2 * np.pi * report.innovation_variance) + report.innovation**2
+        terms = np.log(2 * np.pi * results.innovation_variance) + results.innovation**2
     total = -terms[measured].sum() / 2
-    return float(total) if np.isfinite(total) and (report.status <= REAL_TIME).all() else -np.inf
+    return float(total) if np.isfinite(total) and (results.status <= LAST_OK).all() else -np.inf
 
 
 def _scan(cost: Callable[[Array], float], point: Array, directions: Array) -> Array:
@@ -127,8 +127,7 @@ def tune(
     fitted if the starting matrix has them. The likelihood is that of an `EKF` with these
     arguments, which is exact for a linear model.
     """
-    problem = check_problem(model, Q, R, x0, P0, estimate)
-    design = Design(**problem, horizon=0, clip=checks.bounds(clip, "clip", model.nx, "state"))
+    design = check_extended_filter(model, Q, R, x0, P0, clip, estimate)
     log = logs.check_log(model, Y, U, t)
     process, sensor = _Covariance(design.Q), _Covariance(design.R)
     split, is_variance = len(process.is_variance), process.is_variance + sensor.is_variance

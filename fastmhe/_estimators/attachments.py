@@ -41,7 +41,7 @@ def homotopy(core: "Core", plan: HomotopyPlan) -> state.Continuation:
     rows, noise, n, ld, ny = core.rows, core.noise, core.layout.n, core.layout.ld, core.est.plant.ny
     nw, outputs = len(noise.variance), len(channels(rows, "y", "v"))
     noise_rows = np.vstack(
-        [noise.mixing[channels(rows, "mixed_w")], np.eye(nw)[channels(rows, "w_loss", "w")]]
+        [noise.factor[channels(rows, "correlated_w")], np.eye(nw)[channels(rows, "w_loss", "w")]]
     )
     dense = 2 * outputs + len(channels(rows, "g")) + nw + 2 * len(noise_rows)
     plain = not (channels(rows, "v", "g") or any(core.design.v_loss))
@@ -51,7 +51,7 @@ def homotopy(core: "Core", plan: HomotopyPlan) -> state.Continuation:
         dense_rows=dense,
         plain_rows=2 * ny + nw if plain else 0,
         state_picks=channels(rows, "x"),
-        mixed=bool(len(noise_rows)),
+        rows_read_noise=bool(len(noise_rows)),
     )
     qp.noise_scale[:] = np.sqrt(noise.variance)
     if len(noise_rows):
@@ -111,17 +111,17 @@ def _weights_qp(plan: MixturePlan, capacity: int, noises: int, **rows: Any) -> Q
 
 def mixture(core: "Core", plan: MixturePlan) -> state.Mixture:
     rows, noise, n, count = core.rows, core.noise, core.layout.n, len(plan.weights0)
-    outputs, mixed = len(channels(rows, "y", "v")), channels(rows, "mixed_w")
+    outputs, correlated = len(channels(rows, "y", "v")), channels(rows, "correlated_w")
     qp = _weights_qp(
         plan,
         core.capacity,
         len(noise.variance),
-        dense_rows=outputs + n + len(mixed),
+        dense_rows=outputs + n + len(correlated),
         noise_picks=channels(rows, "w_loss", "w"),
-        mixed=True,
+        rows_read_noise=True,
     )
     qp.noise_scale[:] = np.sqrt(noise.variance)
-    qp.D[:, outputs:] = np.vstack([noise.G, noise.mixing[mixed]])
+    qp.D[:, outputs:] = np.vstack([noise.G, noise.factor[correlated]])
     return state.Mixture(
         qp=qp,
         probe=core.new_qp(),

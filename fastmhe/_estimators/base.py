@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +10,26 @@ from numpy.typing import ArrayLike
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
+from fastmhe._data import frames
 from fastmhe._estimators import logs, runs, snapshot, storage
 from fastmhe._estimators.core import Core
-from fastmhe._estimators.design import MAX_HORIZON, Design, check_bounds, check_start
-from fastmhe._estimators.formulation import noises, root, stage_rows
-from fastmhe._estimators.records import Record
-from fastmhe._estimators.results import History, history, warn_of_failures
+from fastmhe._estimators.design import MAX_HORIZON, Design, check_start
+from fastmhe._estimators.formulation import root
+from fastmhe._estimators.history import History, history, warn_of_failures
+from fastmhe._estimators.logs import CheckedLog
 from fastmhe._ext.runner import Estimate, Runner
 from fastmhe._methods import state
 from fastmhe._models import Model
 
 _FIRST_CAPACITY = 64
-_UNCHANGED: Any = object()
+# Other libraries let a program assign these. Here that would silently change nothing.
+_SETTINGS = frozenset(
+    ("x", "P", "Q", "R", "x0", "P0", "horizon", "params", "x_bounds", "w_bounds", "v_bounds")
+    + ("arrival", "tol", "max_iter", "time_limit")
+)
 
 
-class Estimator(Runner):
+class BaseEstimator(Runner):
     """What MHE, MultiModelMHE, KalmanFilter and EKF have in common."""
 
     _kind: str
@@ -55,8 +59,8 @@ class Estimator(Runner):
         """Solves the whole log as one problem from x0 and P0. The estimator stays as it was."""
         log = logs.check_log(self.model, Y, U, t)
         with self._exclusive():
-            report = runs.smooth(self._core, log)
-            smoothed = history(self._core.design, log, report, self._core.est.sample.known)
+            results = runs.smooth(self._core, log)
+            smoothed = history(self._core.design, log, results, self._core.est.sample.known)
         return warn_of_failures(smoothed)
 
     def forecast(self, U: ArrayLike | None = None, *, steps: int | None = None) -> Array:
@@ -74,13 +78,13 @@ class Estimator(Runner):
                 inputs = logs.check_inputs(model, U)
             if count not in (None, len(inputs)):
                 raise ValueError(f"steps is {count}, but U has {len(inputs)} rows.")
-            report = state.Report(z=np.zeros((len(inputs), core.layout.n)))
-            core.est.log.assign(U=inputs, report=report)
+            results = state.Results(z=np.zeros((len(inputs), core.layout.n)))
+            core.est.log.assign(U=inputs, results=results)
             try:
-                self._act(state.FORECAST)
+                self._core.perform(state.FORECAST)
             finally:
                 core.unload()
-        return np.ascontiguousarray(report.z[:, : model.nx])
+        return np.ascontiguousarray(results.z[:, : model.nx])
 
     def reset(self, x0: ArrayLike | None = None, P0: ArrayLike | None = None) -> None:
         """Starts again, from the constructor's x0 and P0 unless others are given."""
@@ -90,7 +94,7 @@ class Estimator(Runner):
         )
         with self._exclusive():
             self._core.start(*start)
-            self._last_run = Estimator._last_run
+            self._last_run = BaseEstimator._last_run
 
     def set_params(self, values: Mapping[str, float] | None = None, /, **named: float) -> None:
         """Changes fixed parameters from now on. Earlier samples keep the values that they had."""
@@ -116,7 +120,7 @@ class Estimator(Runner):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the running state to a file. An existing file is replaced whole or not at all."""
         with self._exclusive():
-            storage.write(path, self._kind, self._core.design, self._snapshot())
+            storage.write(path, self._kind, self._core, self._snapshot())
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Continues from a file that an estimator built the same way has saved."""
@@ -127,6 +131,14 @@ class Estimator(Runner):
             except (ValueError, KeyError, TypeError, OverflowError) as error:
                 raise storage.damaged(path, error) from None
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _SETTINGS:
+            raise AttributeError(
+                f"{name} cannot be assigned. Use reset(x0, P0), update(y, R=...), set_params or "
+                "set_bounds, or build a new estimator."
+            )
+        super().__setattr__(name, value)
+
     def __reduce__(self) -> tuple[Any, ...]:
         with self._exclusive():
             return _revive, (type(self), self._core.design, self._snapshot())
@@ -136,64 +148,33 @@ class Estimator(Runner):
         window = "" if horizon == 0 else f", horizon={horizon}"
         return f"{type(self).__name__}({self.model!r}{window})"
 
-    def _run(self, log: Record) -> History:
+    def _run(self, log: CheckedLog) -> History:
         with self._exclusive(), self._undone_on_error():
             self._make_room(len(log.Y), "Y")
             self._continue_clock(log)
-            report = self._core.layout.report(len(log.Y))
-            runs.run(self._core, log, report)
+            results = self._core.layout.results(len(log.Y))
+            runs.run(self._core, log, results)
             if log.t is not None and len(log.t):
-                self._core.est.report.P[0] = report.P[-1]
+                self._core.est.results.P[0] = results.P[-1]
                 self._last_run = (float(log.t[-1]), self._core.est.samples)
-            return history(self._core.design, log, report, self._core.est.sample.known)
-
-    def _set_bounds(self, **given: Any) -> None:
-        changes = check_bounds(
-            self.model, **{k: v for k, v in given.items() if v is not _UNCHANGED}
-        )
-        with self._exclusive():
-            kept = frozenset(row.key for row in self._core.rows)
-            design = replace(self._core.design, **changes, kept_rows=kept)
-            rows = stage_rows(design, noises(design))
-            if len(rows) > len(kept):
-                self._rebuild(design, self._snapshot())
-            core, est = self._core, self._core.est
-            core.design = design
-            core.set_rows(rows)
-            if not est.updated:
-                states = slice(est.rows.first_state, est.rows.first_noise)
-                est.qp.lower[est.window.stages - 1, states] = est.rows.lower[states]
-                est.qp.upper[est.window.stages - 1, states] = est.rows.upper[states]
+            return history(self._core.design, log, results, self._core.est.sample.known)
 
     def _rebuild(
         self, design: Design, saved: snapshot.Snapshot | None = None, room: int = 0
     ) -> None:
         """Moves to new memory. On any error the old memory stays in use."""
         if design.horizon is None:
-            capacity = max(_FIRST_CAPACITY, room, len(saved["point.z"]) + 1 if saved else 0)
+            capacity = max(_FIRST_CAPACITY, room, len(saved["states"]) + 1 if saved else 0)
         else:
             capacity = max(2, design.horizon + 1)
         core = Core(design, capacity)
         if saved:
             snapshot.put(core, saved)
             self._last_run = (float(saved["last_time"]), int(saved["last_time_samples"]))
-        est = core.est
-        addresses = {
-            "perform": core.entry,
-            "y": est.sample.y.ctypes.data,
-            "u": est.sample.u.ctypes.data,
-            "dt": est.sample.address_of("dt"),
-            "has_u": est.sample.address_of("has_u"),
-            "has_input": est.address_of("has_input"),
-            "stages": est.window.address_of("stages"),
-            "z": est.point.z.ctypes.data,
-            "record": est.report.status.ctypes.data,
-        }
         limit = capacity if design.horizon is None else -1
+        plain, continuous = not core.calls_python, design.model._continuous
         self._core = core
-        self._bind(
-            est, core.layout, addresses, limit, not core.calls_python, self.model._continuous
-        )
+        self._bind(core.est, core.layout, core.addresses(), limit, plain, continuous)
 
     def _snapshot(self) -> snapshot.Snapshot:
         time, samples = self._last_run
@@ -209,7 +190,7 @@ class Estimator(Runner):
                 )
             self._rebuild(core.design, self._snapshot(), max(needed, 2 * core.capacity))
 
-    def _continue_clock(self, log: Record) -> None:
+    def _continue_clock(self, log: CheckedLog) -> None:
         """The last run had to guess the step after its last row. Redoes it with the true one."""
         est, (time, samples) = self._core.est, self._last_run
         if log.t is None or not len(log.t) or samples != est.samples or est.updated:
@@ -219,14 +200,14 @@ class Estimator(Runner):
                 f"t starts at {float(log.t[0])!r}, but the last run ended at {time!r}: time would "
                 "run backwards. Call reset() to start a new log."
             )
-        dt = logs.model_dt(self.model)
+        dt = self.model._step
         # Date-times are large numbers, whose difference is off by their rounding.
         if abs(log.t[0] - time - dt) > np.spacing(abs(time)):
             dt = logs.check_steps(self.model, log.t[:1] - time, "t")[0]
         est.sample.assign(dt=dt, has_u=False)
         if est.settings.is_filter:
-            est.prior.root[:, : est.plant.n] = root(est.report.P[0]).T
-        self._act(state.RETIME)
+            est.prior.root[:, : est.plant.n] = root(est.results.P[0]).T
+        self._core.perform(state.RETIME)
 
     @contextmanager
     def _exclusive(self) -> Iterator[None]:
@@ -246,11 +227,6 @@ class Estimator(Runner):
             if saved:
                 self._rebuild(self._core.design, saved)
             raise
-
-    def _act(self, action: int) -> None:
-        self._core.perform(action)
-        if error := self._core.take_error():
-            raise error
 
     def _require_input(self, name: str) -> None:
         if self.model.nu and not self._core.est.has_input:
@@ -276,9 +252,11 @@ class Estimator(Runner):
         """update, predict and step for whatever the runner does not take itself."""
         model, delay = self.model, self._check_delay(delay)
         if updates:
-            y = logs.check_measurements(checks.vector(y, "y", model.ny, "output"), "y")
+            y = checks.vector(frames.sample(y, model.outputs), "y", model.ny, "output")
+            logs.check_measurements(y, "y")
         if u is not None:
-            u = checks.require_finite(checks.vector(u, "u", model.nu, "input"), "u")
+            u = checks.vector(frames.sample(u, model.inputs), "u", model.nu, "input")
+            checks.require_finite(u, "u")
         elif predicts:
             self._require_input("u")
         if dt is not None:
@@ -289,14 +267,14 @@ class Estimator(Runner):
         with self._undone_on_error():
             self._make_room(bool(predicts), "This sample")
             sample = self._core.est.sample
-            sample.assign(has_u=u is not None, dt=dt or logs.model_dt(model))
+            sample.assign(has_u=u is not None, dt=dt or model._step)
             sample.u[:] = 0 if u is None else u
             estimate = self._update(y, R, delay) if updates else None
             if predicts:
-                self._act(state.PREDICT)
+                self._core.perform(state.PREDICT)
             elif self._core.calls_python:
                 # Now, while an error can still be undone: a snapshot would do it unguarded.
-                self._act(state.SETTLE)
+                self._core.perform(state.SETTLE)
         return estimate or self._state()
 
     def _update(self, y: Array, R: Array | None, delay: int) -> Estimate:
@@ -306,7 +284,7 @@ class Estimator(Runner):
             core.est.sample.delay = delay
             if R is not None:
                 core.set_measurement_covariance(R)
-            self._act(state.UPDATE)
+            self._core.perform(state.UPDATE)
         finally:
             core.est.sample.delay = 0
             if R is not None:
@@ -314,7 +292,7 @@ class Estimator(Runner):
         return self._estimate()
 
 
-def _revive(cls: type[Estimator], design: Design, saved: snapshot.Snapshot) -> Estimator:
+def _revive(cls: type[BaseEstimator], design: Design, saved: snapshot.Snapshot) -> BaseEstimator:
     estimator = cls.__new__(cls)
     estimator._rebuild(design, saved)
     return estimator

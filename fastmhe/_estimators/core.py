@@ -9,9 +9,9 @@ from fastmhe._checks import Array
 from fastmhe._estimators import attachments
 from fastmhe._estimators.design import ARRIVAL_RULES, Design
 from fastmhe._estimators.formulation import Row, channels, noises, root, stage_rows
-from fastmhe._estimators.logs import model_dt
+from fastmhe._estimators.logs import CheckedLog
 from fastmhe._estimators.options import DeadZoneArrival
-from fastmhe._estimators.records import Layout, Record
+from fastmhe._estimators.result_layout import ResultLayout
 from fastmhe._ext.runner import CLOCK
 from fastmhe._methods import loader, state
 from fastmhe._models import compile_functions
@@ -33,7 +33,7 @@ class Core:
     """Memory for a window of up to `capacity` stages, at the start of a run."""
 
     def __init__(self, design: Design, capacity: int, size_name: str = "horizon") -> None:
-        self.design, self.capacity, self.layout = design, capacity, Layout(design)
+        self.design, self.capacity, self.layout = design, capacity, ResultLayout(design)
         self.noise = noises(design)
         self.rows = stage_rows(design, self.noise)
         self._refuse_excess(size_name)
@@ -58,7 +58,7 @@ class Core:
             settings=self._settings(),
             search=self._search(),
             fallback=self._fallback(),
-            report=self.layout.report(1),
+            results=self.layout.results(1),
             log=state.Log(),
             qp=self.new_qp(),
         )
@@ -72,12 +72,27 @@ class Core:
         self.start(design.x0, design.P0)
 
     def perform(self, action: int) -> int:
-        return self._perform(self.est.address, action)
+        """Raises what a callback raised meanwhile."""
+        outcome = self._perform(self.est.address, action)
+        for error in [function.take_error() for function in self.compiled.values()]:
+            if error:
+                raise error
+        return outcome
 
-    def take_error(self) -> BaseException | None:
-        """The exception that a callback raised during the last action, if any."""
-        errors = [function.take_error() for function in self.compiled.values()]
-        return next((error for error in errors if error is not None), None)
+    def addresses(self) -> dict[str, int]:
+        """What `Runner` reads and writes without going through Python."""
+        est = self.est
+        return {
+            "perform": self.entry,
+            "y": est.sample.y.ctypes.data,
+            "u": est.sample.u.ctypes.data,
+            "dt": est.sample.address_of("dt"),
+            "has_u": est.sample.address_of("has_u"),
+            "has_input": est.address_of("has_input"),
+            "stages": est.window.address_of("stages"),
+            "z": est.point.z.ctypes.data,
+            "record": est.results.status.ctypes.data,
+        }
 
     def start(self, x0: Array, P0: Array) -> None:
         design, est, nx = self.design, self.est, self.design.model.nx
@@ -102,9 +117,14 @@ class Core:
         self.perform(state.RESET)
 
     def set_rows(self, rows: list[Row]) -> None:
-        self.rows = rows
+        """The rows of new stages. A state that awaits its measurement takes its new bounds too."""
+        est, self.rows = self.est, rows
         for name in ROW_FIELDS:
-            getattr(self.est.rows, name)[:] = [getattr(row, name) for row in rows]
+            getattr(est.rows, name)[:] = [getattr(row, name) for row in rows]
+        if est.window.stages and not est.updated:
+            states = slice(est.rows.first_state, est.rows.first_noise)
+            est.qp.lower[est.window.stages - 1, states] = est.rows.lower[states]
+            est.qp.upper[est.window.stages - 1, states] = est.rows.upper[states]
 
     def set_measurement_covariance(self, R: Array) -> None:
         sample, variances = self.est.sample, np.diag(R)
@@ -112,16 +132,16 @@ class Core:
         sample.correlation[:] = R / np.sqrt(variances) / np.sqrt(variances)[:, None]
         sample.correlated = bool(np.count_nonzero(R) > len(R))
 
-    def load(self, log: Record, report: state.Report) -> None:
-        self.est.log.assign(Y=log.Y, U=log.U, dt=log.dt, report=report)
+    def load(self, log: CheckedLog, results: state.Results) -> None:
+        self.est.log.assign(Y=log.Y, U=log.U, dt=log.dt, results=results)
 
     def unload(self) -> None:
         self.est.log = state.Log()
 
-    def function(self, name: str) -> state.Function:
+    def function(self, name: str) -> state.ModelFunction:
         compiled = self.compiled.get(name)
         address, context = (compiled.address, compiled.context) if compiled else (0, 0)
-        return state.Function(call=address, context=context)
+        return state.ModelFunction(call=address, context=context)
 
     def is_affine(self, *names: str) -> bool:
         present = [self.compiled[name] for name in names if name in self.compiled]
@@ -131,9 +151,9 @@ class Core:
         return aligned_zeros((self.capacity, *shape), dtype)
 
     def new_qp(self) -> Qp:
-        rows, mixed = self.rows, channels(self.rows, "mixed_w")
+        rows, correlated = self.rows, channels(self.rows, "correlated_w")
         robust = [i for i, loss in enumerate(self.design.v_loss) if loss]
-        dense = len(channels(rows, "y", "v", "g", "mixed_w"))
+        dense = len(channels(rows, "y", "v", "g", "correlated_w"))
         qp = new_qp(
             self.capacity,
             self.noise.G,
@@ -142,13 +162,13 @@ class Core:
             state_picks=channels(rows, "x"),
             noise_picks=channels(rows, "w_loss", "w"),
             varying_G=self.design.model._G is None,
-            mixed=bool(mixed),
+            rows_read_noise=bool(correlated),
         )
         qp.noise_scale[:] = np.sqrt(self.noise.variance)
         sole = self.design.model._output.sole_unknowns(tuple(self.design.parameters))
         qp.pick[: len(channels(rows, "y", "v"))] = [sole[i] for i in channels(rows, "y", "v")]
-        if mixed:
-            qp.D[:, dense - len(mixed) :] = self.noise.mixing[mixed]
+        if correlated:
+            qp.D[:, dense - len(correlated) :] = self.noise.factor[correlated]
         return qp
 
     def _refuse_excess(self, name: str) -> None:
@@ -175,13 +195,13 @@ class Core:
             nx=model.nx,
             nu=model.nu,
             ny=model.ny,
-            dt=model_dt(model),
+            dt=model._step,
             **{name: self.function(name) for name in ("dynamics", "output", "constraint")},
             angles=np.array(model._angles, np.int64),
             noise_variance=self.noise.variance,
             noise_arguments=arguments,
-            noise_mixing=self.noise.mixing,
-            mixed_noise=self.stages(arguments),
+            noise_factor=self.noise.factor,
+            model_noise=self.stages(arguments),
             x0=self._vector(),
             root0=self._square(),
             spread=np.zeros(n),
@@ -196,8 +216,8 @@ class Core:
             **{name: np.zeros(len(rows)) for name in ROW_FIELDS},
             bounded_outputs=np.array(channels(rows, "v"), np.int64),
             first_constraint=len(channels(rows, "y", "v")),
-            first_mixed=len(channels(rows, "y", "v", "g")),
-            first_state=len(channels(rows, "y", "v", "g", "mixed_w")),
+            first_correlated=len(channels(rows, "y", "v", "g")),
+            first_state=len(channels(rows, "y", "v", "g", "correlated_w")),
             first_noise=len(rows) - len(channels(rows, "w_loss", "w")),
             last_stage_only=np.array(constant, np.int64),
         )
@@ -228,7 +248,7 @@ class Core:
             u=np.zeros(model.nu),
             variances=np.zeros(model.ny),
             correlation=np.zeros((model.ny, model.ny)),
-            known=np.array([*np.zeros(model.nu), *model.params.values(), model_dt(model)]),
+            known=np.array([*np.zeros(model.nu), *model.params.values(), model._step]),
         )
 
     def _prior(self) -> state.Prior:
@@ -290,6 +310,7 @@ class Core:
         ny = self.design.model.ny
         return state.Fallback(
             point=self._point(),
+            last_state=self._vector(),
             y=np.zeros(ny),
             variances=np.zeros(ny),
             known=np.zeros_like(self._sample().known),

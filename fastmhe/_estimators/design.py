@@ -83,6 +83,8 @@ class Design:
     time_limit: float | None = None
     # Rows of bounds that were lifted. Earlier samples in the window may still have them.
     kept_rows: frozenset[str] = field(default_factory=frozenset)
+    # The arguments that set_bounds has replaced, which a saved file therefore carries.
+    changed_bounds: frozenset[str] = field(default_factory=frozenset)
 
     @property
     def n(self) -> int:
@@ -141,6 +143,13 @@ def check_problem(
         "w_loss": _check_losses(losses[1], "w_loss", model.nw, "noise"),
         **check_bounds(model, x_bounds=bounds[0], w_bounds=bounds[1], v_bounds=bounds[2]),
     }
+
+
+def check_extended_filter(
+    model: Any, Q: Any, R: Any, x0: Any, P0: Any, clip: Any, estimate: Any
+) -> Design:
+    problem = check_problem(model, Q, R, x0, P0, estimate)
+    return Design(**problem, horizon=0, clip=checks.bounds(clip, "clip", model.nx, "state"))
 
 
 def check_solver(horizon: Any, arrival: Any, tol: Any, max_iter: Any, time_limit: Any) -> Any:

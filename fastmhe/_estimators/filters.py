@@ -5,14 +5,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fastmhe import _checks as checks
-from fastmhe._estimators.base import Estimator
-from fastmhe._estimators.design import Design, check_problem
+from fastmhe._estimators.base import BaseEstimator
+from fastmhe._estimators.design import Design, check_extended_filter, check_problem
 from fastmhe._estimators.options import Parameter
 from fastmhe._models import Model
 
 
-class KalmanFilter(Estimator):
+class KalmanFilter(BaseEstimator):
     """The Kalman filter, for a model that is affine in its states. Arguments are as for `MHE`."""
 
     _kind = "KalmanFilter"
@@ -26,7 +25,7 @@ class KalmanFilter(Estimator):
         self._rebuild(Design(**problem, horizon=0))
 
 
-class EKF(Estimator):
+class EKF(BaseEstimator):
     """The extended Kalman filter. Arguments are as for `MHE`.
 
     `clip=(lower, upper)` moves each estimate inside those bounds, which is cheap but can diverge.
@@ -46,7 +45,4 @@ class EKF(Estimator):
         clip: tuple[Any, Any] | None = None,
         estimate: Mapping[str, Parameter] | None = None,
     ) -> None:
-        problem = check_problem(model, Q, R, x0, P0, estimate)
-        self._rebuild(
-            Design(**problem, horizon=0, clip=checks.bounds(clip, "clip", model.nx, "state"))
-        )
+        self._rebuild(check_extended_filter(model, Q, R, x0, P0, clip, estimate))

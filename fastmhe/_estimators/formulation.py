@@ -33,12 +33,12 @@ def root(covariance: Array) -> Array:
 class Noises:
     """The process noise, then any model error, then the drift of parameters.
 
-    These are `mixing` times independent noises, which have the given `variance` and `G`.
+    These are `factor` times independent noises, which have the given `variance` and `G`.
     """
 
     G: Array
     variance: Array
-    mixing: Array
+    factor: Array
     bounds: Bounds
     losses: tuple[Loss | None, ...]
 
@@ -58,11 +58,11 @@ def noises(design: Design) -> Noises:
     for _, block, _ in blocks:
         covariance[start : start + len(block), start : start + len(block)] = block
         start += len(block)
-    mixing, variance = ldl(covariance)
+    factor, variance = ldl(covariance)
     lower, upper = (np.concatenate([block[2][side] for block in blocks]) for side in (0, 1))
     losses = design.w_loss + (None,) * (count - model.nw)
-    G = np.hstack([block[0] for block in blocks]) @ mixing
-    return Noises(G, variance, mixing, (lower, upper), losses)
+    G = np.hstack([block[0] for block in blocks]) @ factor
+    return Noises(G, variance, factor, (lower, upper), losses)
 
 
 class Row(NamedTuple):
@@ -77,8 +77,14 @@ class Row(NamedTuple):
     nominal: float = np.inf
 
     @property
+    def is_loss(self) -> bool:
+        """A measurement or a loss on a noise, as opposed to a bound or a constraint."""
+        return self.nominal < np.inf
+
+    @property
     def key(self) -> str:
-        return f"{self.kind}:{self.channel}"
+        """The row's name in saved files, which does not depend on Q."""
+        return f"{self.kind.removeprefix('correlated_')}:{self.channel}"
 
 
 def _loss_row(kind: str, channel: int, loss: Loss | None) -> Row:
@@ -105,8 +111,8 @@ def stage_rows(design: Design, noise: Noises) -> list[Row]:
     if constraints := design.constraints:
         sides = zip(*constraints.bounds, constraints.penalty, strict=True)
         rows += [Row("g", i, low, high, cap=cap) for i, (low, high, cap) in enumerate(sides)]
-    correlated = np.count_nonzero(noise.mixing, axis=1) > 1
-    rows += [row for row in bounded("mixed_w", *noise.bounds) if correlated[row.channel]]
+    correlated = np.count_nonzero(noise.factor, axis=1) > 1
+    rows += [row for row in bounded("correlated_w", *noise.bounds) if correlated[row.channel]]
     # A filter only clips.
     rows += bounded("x", *design.z_bounds) if design.horizon != 0 else []
     rows += [

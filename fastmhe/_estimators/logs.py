@@ -1,6 +1,7 @@
 """Checks on whole logs and on time steps."""
 
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,18 @@ import numpy as np
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._data import columns, frames
-from fastmhe._estimators.records import Record
 from fastmhe._models import Model
 
 
-def model_dt(model: Model) -> float:
-    """A discrete model without a sample time counts in samples."""
-    return 1.0 if model.dt is None else model.dt
+@dataclass(frozen=True, eq=False)
+class CheckedLog:
+    """A checked log. `dt[k]` follows row k, and `index` is that of the user's DataFrame."""
+
+    Y: Array
+    U: Array
+    dt: Array
+    t: Array | None = None
+    index: Any = None
 
 
 def check_measurements(Y: Array, name: str) -> Array:
@@ -25,17 +31,18 @@ def check_measurements(Y: Array, name: str) -> Array:
     return Y
 
 
-def check_steps(model: Model, dt: Array, name: str) -> Array:
+def check_steps(model: Model, dt: Array, name: str, rounding: float = 0.0) -> Array:
     """A discrete model's step is what it is, so other steps are refused rather than ignored."""
     if model._continuous:
         return dt
-    other = np.abs(dt / model_dt(model) - 1) > 1e-6
+    other = np.abs(dt - model._step) > 1e-6 * model._step + rounding
     if other.any():
         raise ValueError(
-            f"{name} gives a step of {dt[other][0]:g}, but this discrete model always steps by "
-            f"{model_dt(model):g}. Use a continuous model, or give skipped samples as NaN."
+            f"{name} gives a step of {dt[other][0]:.8g}, but a discrete model, or a mix of models, "
+            f"always steps by its dt of {model._step:.8g}. Give skipped samples as NaN, or "
+            "estimate with one continuous model."
         )
-    return np.full_like(dt, model_dt(model))
+    return np.full_like(dt, model._step)
 
 
 def check_inputs(model: Model, U: Any) -> Array:
@@ -43,7 +50,7 @@ def check_inputs(model: Model, U: Any) -> Array:
     return checks.require_finite(checks.log(U, "U", model.nu, "input"), "U")
 
 
-def check_log(model: Model, Y: Any, U: Any, t: Any) -> Record:
+def check_log(model: Model, Y: Any, U: Any, t: Any) -> CheckedLog:
     """Y and U may be pandas objects. One DataFrame may hold both, and its index may give t."""
     if U is None and frames.has_columns(Y, model.inputs) and frames.has_columns(Y, model.outputs):
         U = Y
@@ -57,16 +64,26 @@ def check_log(model: Model, Y: Any, U: Any, t: Any) -> Record:
         raise ValueError(f"U has {len(U)} rows, but Y has {len(Y)}. Give one input per sample.")
     if not (index is None or input_index is None or index.equals(input_index)):
         raise ValueError("U has another index than Y. Align them, or pass U.to_numpy().")
-    dt = np.full(len(Y), model_dt(model))
+    dt = np.full(len(Y), model._step)
     from_index = t is None and model._continuous and frames.is_time_index(index)
     if t is None and not from_index:
-        return Record(Y, U, dt, None, index)
+        _warn_of_gaps(index)
+        return CheckedLog(Y, U, dt, None, index)
     name = "Y's index" if from_index else "t"
     t, steps, moments = _check_times(index if from_index else t, name, len(Y))
-    dt[:-1] = check_steps(model, steps, name)
-    if from_index and (doubt := columns.unit_mismatch(t, model_dt(model))):
-        warnings.warn(f"{name} {doubt} Pass the times as t to confirm.", stacklevel=3)
-    return Record(Y, U, dt, t, moments if index is None else index)
+    dt[:-1] = check_steps(model, steps, name, 2 * np.spacing(np.abs(t).max(initial=0)))
+    if from_index and (doubt := columns.unit_mismatch(t, model._step)):
+        message = f"{name} {doubt} Pass the times as t to confirm."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return CheckedLog(Y, U, dt, t, moments if index is None else index)
+
+
+def _warn_of_gaps(index: Any) -> None:
+    if frames.is_time_index(index) and not index.hasnans:
+        row = columns.first_gap(frames.times(index, "Y's index")[1])
+        if row is not None:
+            message = f"Y's index jumps at row {row}, {columns.GAP_REMEDY}"
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def _check_times(given: Any, name: str, rows: int) -> tuple[Array, Array, Any]:

@@ -1,31 +1,15 @@
 """The moving horizon estimator."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fastmhe import _checks as checks
 from fastmhe._estimators import design
-from fastmhe._estimators.base import _UNCHANGED, Estimator
 from fastmhe._estimators.design import DEFAULT_MAX_ITER, DEFAULT_TOL, Arrival, Design
-from fastmhe._estimators.options import Constraint, Homotopy, Loss, Parameter
+from fastmhe._estimators.options import Constraint, Homotopy, Parameter
+from fastmhe._estimators.windowed import BoundsLike, Losses, WindowEstimator
 from fastmhe._models import Model
-
-BoundsLike = tuple[Any, Any] | None
-Losses = Loss | Sequence[Loss | None] | None
-
-
-class WindowEstimator(Estimator):
-    def set_bounds(
-        self,
-        *,
-        x_bounds: BoundsLike = _UNCHANGED,
-        w_bounds: BoundsLike = _UNCHANGED,
-        v_bounds: BoundsLike = _UNCHANGED,
-    ) -> None:
-        """Changes bounds from now on; None lifts them. Earlier samples keep those that they had."""
-        self._set_bounds(x_bounds=x_bounds, w_bounds=w_bounds, v_bounds=v_bounds)
 
 
 class MHE(WindowEstimator):
@@ -45,7 +29,7 @@ class MHE(WindowEstimator):
         homotopy: A `Homotopy`, to start each sample from a convex problem.
         rti: Take one SQP step per sample, prepared in `predict`.
         tol: Stop within about this many standard deviations of the solution.
-        max_iter: The most SQP steps per sample.
+        max_iter: The most SQP steps per solve.
         time_limit: Seconds after which a sample starts no further SQP step.
     """
 

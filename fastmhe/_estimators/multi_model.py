@@ -11,7 +11,7 @@ from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._estimators import design
 from fastmhe._estimators.design import DEFAULT_MAX_ITER, DEFAULT_TOL, Arrival, Design, MixturePlan
-from fastmhe._estimators.mhe import BoundsLike, Losses, WindowEstimator
+from fastmhe._estimators.windowed import BoundsLike, Losses, WindowEstimator
 from fastmhe._models import Model
 from fastmhe._models.stage import MAX_DIMENSION
 
@@ -107,6 +107,15 @@ def _mixture(models: Any) -> Model:
     for i, model in enumerate(models):
         if model.dt != mixed.dt or not np.array_equal(np.asarray(model._G), np.asarray(mixed._G)):
             raise ValueError(f"models[{i}] has another G or dt than models[0]. They must agree.")
+        if sorted(model._angles) != sorted(mixed._angles):
+            raise ValueError(f"models[{i}] has other angles than models[0]. They must agree.")
+        for noun in ("states", "inputs", "outputs"):
+            own, first = getattr(model, noun), getattr(mixed, noun)
+            if own != first and sorted(own) == sorted(first):
+                raise ValueError(
+                    f"models[{i}] has the {noun} {list(own)}, and models[0] has {list(first)}. "
+                    "Put them in the same order."
+                )
     return mixed
 
 

@@ -41,6 +41,11 @@ class Parameter:
     def __post_init__(self) -> None:
         _check_positive(self, "variance", "drift", or_zero=True)
         checks.bounds(self.bounds, "Parameter's bounds", 1, "parameter")
+        if self.bounds is not None:  # a copy, since the caller may change a list
+            sides = tuple(
+                None if side is None else np.ravel(side).tolist()[0] for side in self.bounds
+            )
+            object.__setattr__(self, "bounds", sides)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastmhe._estimators.core import Core
 from fastmhe._estimators.design import Design
-from fastmhe._estimators.records import Record
+from fastmhe._estimators.logs import CheckedLog
 from fastmhe._methods import state, status
 from fastmhe._progress import Progress
 
@@ -17,17 +17,15 @@ _GUESS_HORIZON = 20
 _MIXTURE_ITERATIONS = 500
 
 
-def run(core: Core, log: Record, report: state.Report) -> None:
+def run(core: Core, log: CheckedLog, results: state.Results) -> None:
     rows, done, piece = len(log.Y), 0, 16
-    core.load(log, report)
+    core.load(log, results)
     try:
         with Progress(rows, "samples") as progress:
             while done < rows:
                 started, stop = time.perf_counter(), min(rows, done + piece)
                 core.est.log.assign(start=done, stop=stop)
                 core.perform(state.RUN)
-                if error := core.take_error():
-                    raise error
                 pace = _PIECE_SECONDS / (time.perf_counter() - started + 1e-9)
                 piece, done = max(1, int(piece * min(pace, 32))), stop
                 progress.show(done)
@@ -52,41 +50,43 @@ def as_one_problem(design: Design) -> Design:
     return replace(design, x_bounds=design.clip or design.x_bounds, clip=None)
 
 
-def smooth(origin: Core, log: Record) -> state.Report:
-    rows = len(log.Y)
-    report = origin.layout.report(rows)
-    if not rows:
-        return report
-    design, whole = origin.design, as_one_problem(origin.design)
+def _whole_design(design: Design, rows: int) -> Design:
+    whole = as_one_problem(design)
     if design.homotopy and design.homotopy.schedule[-1] == 1:
         whole = replace(whole, homotopy=None)
     if design.mixture:
         drift, iterations = rows * design.mixture.drift, _MIXTURE_ITERATIONS
         plan = replace(design.mixture, drift=drift, iterations=iterations, largest_change=1.0)
         whole = replace(whole, mixture=plan)
-    core = _fresh(origin, whole, rows)
+    return whole
 
-    def filter_log() -> None:
-        horizon = min(design.horizon or _GUESS_HORIZON, _GUESS_HORIZON)
-        short = replace(whole, horizon=horizon, homotopy=design.homotopy, mixture=design.mixture)
-        run(_fresh(origin, short, horizon + 1), log, report)
 
-    if core.est.settings.affine:
-        report.z[:] = core.est.plant.x0[: design.n]
-    else:
-        filter_log()
-    core.load(log, report)
+def _filtered(origin: Core, log: CheckedLog) -> state.Results:
+    design, results = origin.design, origin.layout.results(len(log.Y))
+    horizon = min(design.horizon or _GUESS_HORIZON, _GUESS_HORIZON)
+    run(_fresh(origin, replace(as_one_problem(design), horizon=horizon), horizon + 1), log, results)
+    return results
+
+
+def smooth(origin: Core, log: CheckedLog) -> state.Results:
+    design, rows = origin.design, len(log.Y)
+    results = origin.layout.results(rows)
+    if not rows:
+        return results
+    core = _fresh(origin, _whole_design(design, rows), rows)
+    affine = core.est.settings.affine
+    results.z[:] = core.est.plant.x0[: design.n] if affine else _filtered(origin, log).z
+    core.load(log, results)
     outcome = core.perform(state.SMOOTH)
-    if error := core.take_error():
-        raise error
+    iterations, factorizations = core.est.iterations, round(core.est.factorizations)
+    weights = core.est.mixture.weights if design.mixture else 0
+    del core  # before the rest of the results take up memory
     if outcome < 0:
         # The moving window can recover where one problem cannot, so its estimates stand in.
-        filter_log()
-        report.status[:] = np.maximum(report.status, status.STALLED)
-        return report
-    report.status[:], report.cost[:] = outcome, report.cost[0]
-    report.iterations[:] = core.est.iterations
-    report.factorizations[:] = round(core.est.factorizations)
-    report.weights[:] = core.est.mixture.weights if design.mixture else 0
-    report.arrival[:] = report.innovation[:] = report.innovation_variance[:] = np.nan
-    return report
+        results = _filtered(origin, log)
+        results.status[:] = np.maximum(results.status, status.STALLED)
+        return results
+    results.status[:], results.cost[:], results.weights[:] = outcome, results.cost[0], weights
+    results.iterations[:], results.factorizations[:] = iterations, factorizations
+    results.arrival[:] = results.innovation[:] = results.innovation_variance[:] = np.nan
+    return results

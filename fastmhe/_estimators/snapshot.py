@@ -1,6 +1,8 @@
 """The running state of an estimator as plain arrays, and back.
 
-These names are those in saved files: see `storage.py` before changing one.
+The keys are those of saved files: see `storage.py` before changing one. They state facts about the
+window, from which the QP is built again. A state is x, then the estimated parameters. A `known`
+row is u, every parameter, then dt. Roots of covariances and the stand-ins' F are stored by columns.
 """
 
 from collections.abc import Iterator
@@ -9,82 +11,136 @@ from typing import Any
 
 import numpy as np
 
-from fastmhe._estimators.core import ROW_FIELDS, Core
+from fastmhe._estimators.core import Core
 from fastmhe._methods import state
 
 Snapshot = dict[str, Any]
 
-_NUMBERS = (
-    *("samples", "has_input", "updated", "solved", "iterations", "factorizations"),
-    *("prior.diffuse", "prior.next_ready", "prior.largest_trace"),
-    *("fallback.cost", "fallback.rejections", "fallback.unreported"),
-)
-_STATE_VECTORS = (
-    *("plant.x0", "plant.root0", "plant.spread", "plant.typical", "search.margin"),
-    *("prior.mean", "prior.root", "prior.next_mean", "prior.next_root"),
-)
-_OTHER_ARRAYS = ("prior.notes", "prior.next_notes", "sample.known", "report.P")
-_STAGE_ARRAYS = (
-    *("point.w", "qp.noise_variance", "window.y", "window.variances", "window.correlated"),
-    *("window.correlation", "window.observed", "window.applied", "window.outdated"),
-)
-_ROW_ARRAYS = tuple(f"qp.{name}" for name in (*ROW_FIELDS, "place"))
+# Each key, and where it lives in `state.Estimator`. Keys that start with "solver" only make a run
+# continue to the last digit, so a later solver may ignore them.
+_NUMBERS = {
+    "samples": "samples",
+    "has_input": "has_input",
+    "updated": "updated",
+    "solved": "solved",
+    "prior_is_diffuse": "prior.diffuse",
+    "prior_largest_trace": "prior.largest_trace",
+    "has_next_prior": "prior.next_ready",
+    "unreported_status": "fallback.unreported",
+    "solver_iterations": "iterations",
+    "solver_factorizations": "factorizations",
+    "solver_last_cost": "fallback.cost",
+    "solver_rejections": "fallback.rejections",
+}
+_ARRAYS = {
+    "known": "sample.known",
+    "P": "results.P",
+    "prior_notes": "prior.notes",
+    "next_prior_notes": "prior.next_notes",
+}
+_STATES = {
+    "x0": "plant.x0",
+    "P0_root": "plant.root0",
+    "prior_mean": "prior.mean",
+    "prior_root": "prior.root",
+    "next_prior_mean": "prior.next_mean",
+    "next_prior_root": "prior.next_root",
+    "solver_spread": "plant.spread",
+    "solver_typical": "plant.typical",
+    "solver_margin": "search.margin",
+}
+_STAGE_ARRAYS = {
+    "y": "window.y",
+    "y_variances": "window.variances",
+    "y_is_correlated": "window.correlated",
+    "y_correlation": "window.correlation",  # only the part above the diagonal counts
+    "known_for_h": "window.observed",
+    "known_for_f": "window.applied",
+    "filtered_is_outdated": "window.outdated",
+}
+_STAGE_STATES = {"states": "point.z", "filtered": "window.filtered"}
+
+_HOMOTOPY_NUMBERS = {"homotopy_steps": "homotopy.steps"}
+_HOMOTOPY_STAGE_ARRAYS = {"homotopy_y": "homotopy.history", "homotopy_h": "homotopy.h"}
+_HOMOTOPY_STAGE_STATES = {f"homotopy_{name}": f"homotopy.{name}" for name in "FgH"}
+_MIXTURE_ARRAYS = {"weights": "mixture.weights", "previous_weights": "mixture.previous"}
 
 
-def _numbers(core: Core) -> tuple[str, ...]:
-    return _NUMBERS + (("homotopy.steps",) if core.design.homotopy else ())
+def _numbers(core: Core) -> dict[str, str]:
+    return _NUMBERS | (_HOMOTOPY_NUMBERS if core.design.homotopy else {})
 
 
 def _arrays(core: Core, stages: int) -> Iterator[tuple[str, Any]]:
     """Views of the state, without padding and without unused stages."""
-    whole, states, window = list(_OTHER_ARRAYS), list(_STATE_VECTORS), list(_STAGE_ARRAYS)
-    window_states = ["point.z", "window.filtered"]
+    used, unpadded = slice(stages), slice(core.layout.n)
+    groups: list[tuple[dict[str, str], Any]] = [(_ARRAYS, ...), (_STATES, (..., unpadded))]
+    groups += [(_STAGE_ARRAYS, used), (_STAGE_STATES, (used, ..., unpadded))]
     if core.design.homotopy:
-        window += ["homotopy.history", "homotopy.h"]
-        window_states += ["homotopy.F", "homotopy.g", "homotopy.H"]
+        groups += [(_HOMOTOPY_STAGE_ARRAYS, used), (_HOMOTOPY_STAGE_STATES, (used, ..., unpadded))]
     if core.design.mixture:
-        whole += ["mixture.weights", "mixture.previous"]
-    for name in whole + states + window + window_states:
-        array = attrgetter(name)(core.est)
-        array = array[:stages] if name in window + window_states else array
-        yield name, array[..., : core.layout.n] if name in states + window_states else array
+        groups.append((_MIXTURE_ARRAYS, ...))
+    for places, part in groups:
+        for key, place in places.items():
+            yield key, attrgetter(place)(core.est)[part]
+
+
+def _bound_rows(core: Core) -> dict[str, int]:
+    """The rows whose limits differ from sample to sample, by key."""
+    return {row.key: i for i, row in enumerate(core.rows) if not row.is_loss}
 
 
 def take(core: Core) -> Snapshot:
-    est, stages = core.est, core.est.window.stages
+    est, stages, bounds = core.est, core.est.window.stages, _bound_rows(core)
     if est.solved:
         core.perform(state.SETTLE)
-    snapshot: Snapshot = {name: np.array(attrgetter(name)(est)) for name in _numbers(core)}
-    snapshot |= {name: array.copy() for name, array in _arrays(core, stages)}
-    snapshot |= {name: attrgetter(name)(est)[:stages].copy() for name in _ROW_ARRAYS}
-    return snapshot | {"rows": np.array([row.key for row in core.rows])}
+    return {
+        **{key: np.array(attrgetter(place)(est)) for key, place in _numbers(core).items()},
+        **{key: array.copy() for key, array in _arrays(core, stages)},
+        "w": est.point.w[:stages] @ core.noise.factor.T,
+        # Limits on x, w, g and h - y. Infinity where a sample has none.
+        "bounded": np.array(list(bounds), str),
+        "lower": est.qp.lower[:stages, list(bounds.values())],
+        "upper": est.qp.upper[:stages, list(bounds.values())],
+        "solver_rows": np.array([row.key for row in core.rows]),
+        "solver_active_set": est.qp.place[:stages].copy(),
+    }
 
 
-def _fitting(snapshot: Snapshot, name: str, shape: tuple[int, ...]) -> Any:
-    value = snapshot[name]
+def _fitting(snapshot: Snapshot, key: str, shape: tuple[int, ...]) -> Any:
+    value = snapshot[key]
     if value.shape != shape or value.dtype.kind not in "fib":
-        raise ValueError(f"{name} is {value.dtype} of shape {value.shape}, not of shape {shape}")
+        raise ValueError(f"{key} is {value.dtype} of shape {value.shape}, not of shape {shape}")
     return value
 
 
+def _put_rows(core: Core, snapshot: Snapshot, stages: int) -> None:
+    qp, bounds = core.est.qp, _bound_rows(core)
+    core.perform(state.REBUILD_ROWS)
+    saved = [bounds[key] for key in snapshot["bounded"].tolist()]
+    for limits, key, absent in ((qp.lower, "lower", -np.inf), (qp.upper, "upper", np.inf)):
+        limits[:stages, list(bounds.values())] = absent
+        limits[:stages, saved] = _fitting(snapshot, key, (stages, len(saved)))
+    keys = snapshot["solver_rows"].tolist()
+    places = _fitting(snapshot, "solver_active_set", (stages, len(keys)))
+    for i, row in enumerate(core.rows):
+        qp.place[:stages, i] = places[:, keys.index(row.key)] if row.key in keys else 0
+    core.set_rows(core.rows)
+
+
 def put(core: Core, snapshot: Snapshot) -> None:
-    """Fills a new core. It may have more rows and more room than the one that was saved."""
-    est, stages = core.est, len(snapshot["point.z"])
+    """Fills a new core. It may have other tuning, more bounds and more room than the saved one."""
+    est, noise, stages = core.est, core.noise, len(snapshot["states"])
     if not 1 <= stages <= (1 if est.settings.is_filter else core.capacity):
         raise ValueError(f"the window holds {stages} samples")
-    for name, array in _arrays(core, stages):
-        array[...] = _fitting(snapshot, name, array.shape)
-    for name in _numbers(core):
-        owner, _, field = name.rpartition(".")
-        value = _fitting(snapshot, name, ()).item()
-        setattr(attrgetter(owner)(est) if owner else est, field, value)
-    keys = [row.key for row in core.rows]
-    columns = [keys.index(key) for key in snapshot["rows"].tolist()]
-    for name, absent in zip(_ROW_ARRAYS, (-np.inf, np.inf, 0, np.inf, np.inf, 0), strict=True):
-        array = attrgetter(name)(est)[:stages]
-        array[...] = absent
-        array[:, columns] = _fitting(snapshot, name, (stages, len(columns)))
+    for key, array in _arrays(core, stages):
+        array[...] = _fitting(snapshot, key, array.shape)
+    for key, place in _numbers(core).items():
+        owner, _, field = place.rpartition(".")
+        setattr(attrgetter(owner)(est) if owner else est, field, _fitting(snapshot, key, ()).item())
+    w = _fitting(snapshot, "w", (stages, len(noise.variance)))
+    est.point.w[:stages] = np.where(noise.variance > 0, w @ np.linalg.inv(noise.factor).T, 0)
     est.window.stages = stages
+    _put_rows(core, snapshot, stages)
     if est.settings.is_filter or (stages == est.window.full and not est.prior.next_ready):
         # The next predict() needs the QP's factor, which is not saved but found again.
         est.solved = False

@@ -1,5 +1,8 @@
 """The file that save() writes: a NumPy .npz archive of plain arrays, read without pickle.
 
+It holds a JSON header, the arrays of `snapshot.py`, the probes of `identity.py`, and any bounds
+that set_bounds has changed.
+
 Every later release must open version 1. To change what is stored, raise `VERSION`, convert the
 older content in `read`, and add a file of the new version to tests/saved/.
 """
@@ -9,6 +12,7 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,34 +20,18 @@ from typing import Any
 import numpy as np
 
 from fastmhe import _checks as checks
+from fastmhe._estimators import identity
+from fastmhe._estimators.core import Core
 from fastmhe._estimators.design import Design, check_bounds
 from fastmhe._estimators.snapshot import Snapshot
 from fastmhe._files import write_atomically
 
 FORMAT = "fastmhe state"
 VERSION = 1
-_BOUNDS = ("x_bounds", "w_bounds", "v_bounds")
 _DAMAGE = (
     *(ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, IndexError),
     *(MemoryError, zipfile.BadZipFile, zlib.error),
 )
-
-
-def _identity(kind: str, design: Design) -> dict[str, Any]:
-    """What must be the same for a saved state to mean the same. Tuning may differ."""
-    homotopy, constraints = design.homotopy, design.constraints
-    identity = {
-        "estimator": kind,
-        "model": [design.model._fingerprint, list(design.model.params.values())],
-        "horizon": design.horizon,
-        "estimate": [[name, p.drift > 0] for name, p in design.parameters.items()],
-        "arrival": str(design.arrival).partition("(")[0],
-        "v_loss": [type(loss).__name__ for loss in design.v_loss],
-        "w_loss": [type(loss).__name__ for loss in design.w_loss],
-        "constraints": constraints and constraints.function.fingerprint,
-        "homotopy": homotopy and [f.fingerprint for f in homotopy.functions.values()],
-    }
-    return json.loads(json.dumps(identity))
 
 
 def _path(path: Any) -> Path:
@@ -52,9 +40,12 @@ def _path(path: Any) -> Path:
     return Path(path)
 
 
-def write(path: Any, kind: str, design: Design, snapshot: Snapshot) -> None:
-    header = {"format": FORMAT, "version": VERSION, "identity": _identity(kind, design)}
-    arrays: dict[str, Any] = snapshot | {name: np.array(getattr(design, name)) for name in _BOUNDS}
+def write(path: Any, kind: str, core: Core, snapshot: Snapshot) -> None:
+    design, probes = core.design, identity.choose_probes(core)
+    header = {"format": FORMAT, "version": VERSION, "structure": identity.structure(kind, design)}
+    arrays: dict[str, Any] = snapshot | probes
+    arrays |= {f"probed_{key}": values for _, key, values in identity.behaviour(design, probes)}
+    arrays |= {name: np.array(getattr(design, name)) for name in sorted(design.changed_bounds)}
     content = io.BytesIO()
     np.savez(content, header=np.array(json.dumps(header)), **arrays)
     write_atomically(_path(path), content.getvalue())
@@ -66,34 +57,51 @@ def damaged(path: Any, error: Exception) -> ValueError:
     )
 
 
+def _differences(kind: str, design: Design, structure: Any, saved: Snapshot) -> Iterator[str]:
+    for argument, value in identity.structure(kind, design).items():
+        if structure[argument] != value:
+            yield argument
+    for argument, key, values in identity.behaviour(design, saved):
+        probed = saved.get(f"probed_{key}")
+        if probed is None or probed.shape != values.shape or not identity.agree(probed, values):
+            yield argument
+
+
 def read(path: Any, kind: str, design: Design) -> tuple[Design, Snapshot]:
-    """The saved state, and `design` with the bounds that held when it was saved."""
+    """The saved state, and `design` with the changes that set_bounds had made."""
     content = _path(path).read_bytes()
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            snapshot = {
+            saved = {
                 name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
                 for name in archive.namelist()
             }
-        header = json.loads(str(snapshot.pop("header")))
+        header = json.loads(str(saved.pop("header")))
         if header["format"] != FORMAT:
             raise ValueError("it is of another format")
-        version, identity = checks.whole(header["version"], "version", 1, 10**9), header["identity"]
-    except _DAMAGE as error:
-        raise damaged(path, error) from None
-    if version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this fastmhe reads up to {VERSION}. "
-            "Upgrade fastmhe."
-        )
-    for name, value in _identity(kind, design).items():
-        if not isinstance(identity, dict) or identity.get(name) != value:
-            raise ValueError(
-                f"{path} was saved with a different {name}. "
+        version = checks.whole(header["version"], "version", 1, 10**9)
+        if version > VERSION:
+            refusal = (
+                f"has format version {version}, and this fastmhe reads up to {VERSION}. "
+                "Upgrade fastmhe."
+            )
+        elif argument := next(_differences(kind, design, header["structure"], saved), None):
+            refusal = (
+                f"was saved with a different {argument}. "
                 "Restore it into an estimator that is built the same way."
             )
-    try:
-        bounds = check_bounds(design.model, **{name: snapshot.pop(name) for name in _BOUNDS})
-        return replace(design, **bounds, kept_rows=frozenset(snapshot["rows"].tolist())), snapshot
+        else:
+            return _with_saved_bounds(design, saved), saved
     except _DAMAGE as error:
         raise damaged(path, error) from None
+    raise ValueError(f"{path} {refusal}")
+
+
+def _with_saved_bounds(design: Design, saved: Snapshot) -> Design:
+    changes = {name: saved[name] for name in ("x_bounds", "w_bounds", "v_bounds") if name in saved}
+    return replace(
+        design,
+        **check_bounds(design.model, **changes),
+        changed_bounds=design.changed_bounds | set(changes),
+        kept_rows=frozenset(saved["bounded"].tolist()),
+    )

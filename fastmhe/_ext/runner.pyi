@@ -6,6 +6,8 @@ from fastmhe._checks import Array
 from fastmhe._methods.status import Status
 
 NUMBA_ENTRY: int
+VERBS: tuple[int, int]
+REFUSALS: tuple[int, int, int, int, int]
 CLOCK: int
 
 @final

@@ -38,14 +38,17 @@ def weigh_row(est: Estimator, k: int, source: int, row: int, weight: float, rati
 def weigh_rows(est: Estimator) -> None:
     rows, homotopy, qp, blend = est.rows, est.homotopy, est.homotopy.qp, est.homotopy.blend
     outputs, nw, noises = rows.first_constraint, qp.w.shape[1], homotopy.noise_rows.shape[0]
-    first_gap, correlated = outputs + rows.first_mixed, rows.first_state - rows.first_mixed
+    first_gap, correlated = (
+        outputs + rows.first_correlated,
+        rows.first_state - rows.first_correlated,
+    )
     stages = est.window.stages
     copy(leading(est.qp.noise_variance, stages), qp.noise_variance)
     for k in range(stages):
         for i in range(outputs):
             weigh_row(est, k, i, i, blend, 1.0)
             weigh_row(est, k, i, outputs + i, 1 - blend, homotopy.variance_ratio[i])
-        for i in range(outputs, rows.first_mixed):
+        for i in range(outputs, rows.first_correlated):
             weigh_row(est, k, i, outputs + i, 1.0, 1.0)
         for j in range(nw):
             row = first_gap + j
@@ -55,7 +58,9 @@ def weigh_rows(est: Estimator) -> None:
                 qp.nominal[k, row] = qp.noise_variance[k, j] / (blend * (1 - blend))
                 qp.softness[k, row] = qp.nominal[k, row]
         for i in range(noises):
-            source = rows.first_mixed + i if i < correlated else rows.first_noise + i - correlated
+            source = (
+                rows.first_correlated + i if i < correlated else rows.first_noise + i - correlated
+            )
             weigh_row(est, k, source, first_gap + nw + i, blend, 1.0)
             weigh_row(est, k, source, first_gap + nw + noises + i, 1 - blend, 1.0)
         for i in range(rows.first_noise - rows.first_state):
@@ -67,7 +72,7 @@ def blend_dynamics(est: Estimator, k: int, matrices: bool) -> None:
     """Sets the blended step from stage k, and the gap rows."""
     homotopy, plain, qp, n = est.homotopy, est.qp, est.homotopy.qp, est.plant.n
     blend, F, z, gap = homotopy.blend, homotopy.F[k], est.point.z, homotopy.gap
-    first_gap = est.rows.first_constraint + est.rows.first_mixed
+    first_gap = est.rows.first_constraint + est.rows.first_correlated
     if homotopy.f_source == OWN_MODEL:
         copy(plain.b[k], qp.b[k])
         F = plain.A[k]
@@ -96,7 +101,7 @@ def blend_dynamics(est: Estimator, k: int, matrices: bool) -> None:
 def blend_noise_rows(est: Estimator, k: int) -> None:
     qp, blend, coefficients = est.homotopy.qp, est.homotopy.blend, est.homotopy.noise_rows
     noises, nw = coefficients.shape
-    first_gap = est.rows.first_constraint + est.rows.first_mixed
+    first_gap = est.rows.first_constraint + est.rows.first_correlated
     for i in range(2 * noises):
         row = first_gap + nw + i
         qp.offset[k, row] = 0.0
@@ -129,8 +134,8 @@ def blend_rows(est: Estimator) -> None:
     rows, homotopy, plain, qp = est.rows, est.homotopy, est.qp, est.homotopy.qp
     outputs, stages = rows.first_constraint, est.window.stages
     for k in range(stages):
-        copy(part(plain.C[k], 0, rows.first_mixed), part(qp.C[k], outputs, qp.C.shape[1]))
-        for i in range(rows.first_mixed):
+        copy(part(plain.C[k], 0, rows.first_correlated), part(qp.C[k], outputs, qp.C.shape[1]))
+        for i in range(rows.first_correlated):
             qp.offset[k, outputs + i] = plain.offset[k, i]
             qp.give[k, outputs + i] = plain.give[k, i]
         if homotopy.blend > 0:
@@ -163,7 +168,7 @@ def blend(est: Estimator, matrices: bool) -> None:
         qp.factored = 0
     copy(est.qp.prior_mean, qp.prior_mean)
     copy(est.qp.prior_root, qp.prior_root)
-    first_gap = est.rows.first_constraint + est.rows.first_mixed
+    first_gap = est.rows.first_constraint + est.rows.first_correlated
     fill(part(qp.offset[stages - 1], first_gap, qp.C.shape[1]), 0.0)
     fill(flat(part(qp.C[stages - 1], first_gap, qp.C.shape[1])), 0.0)
     for k in range(stages - 1):
@@ -176,7 +181,7 @@ def blend(est: Estimator, matrices: bool) -> None:
 def largest_gap(est: Estimator) -> float:
     """How far the model and its stand-in are apart, in standard deviations of the noises."""
     qp, outputs, squared = est.homotopy.qp, est.rows.first_constraint, 0.0
-    first_gap = outputs + est.rows.first_mixed
+    first_gap = outputs + est.rows.first_correlated
     for k in range(est.window.stages):
         for i in range(est.plant.ny):
             gap = qp.offset[k, i] - qp.offset[k, outputs + i]

@@ -1,10 +1,12 @@
 """The one function that Python, and users' Numba loops, call."""
 
 from fastmhe._methods.logs import forecast, retime, run, smooth
+from fastmhe._methods.rows import rebuild_rows
 from fastmhe._methods.sample import predict, reset, settle, update
 from fastmhe._methods.state import (
     FORECAST,
     PREDICT,
+    REBUILD_ROWS,
     RESET,
     RETIME,
     RUN,
@@ -19,7 +21,7 @@ from fastmhe._native.jit import native
 @native
 def perform(est: Estimator, action: int) -> int:
     if action == UPDATE:
-        update(est, est.report, 0)
+        update(est, est.results, 0)
     elif action == PREDICT:
         predict(est)
     elif action == RUN:
@@ -34,4 +36,6 @@ def perform(est: Estimator, action: int) -> int:
         settle(est)
     elif action == RETIME:
         retime(est)
+    elif action == REBUILD_ROWS:
+        rebuild_rows(est)
     return 0

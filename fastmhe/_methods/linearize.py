@@ -3,7 +3,7 @@
 import math
 
 from fastmhe._methods.basics import add, dot, fill, leading, starting_at
-from fastmhe._methods.state import Estimator, Function
+from fastmhe._methods.state import Estimator, ModelFunction
 from fastmhe._native.jit import native
 from fastmhe._native.structs import Vector
 from fastmhe._native.views import copy, flat, part
@@ -16,14 +16,14 @@ EQUALITY_PRECISION = 1e-7
 def evaluate_dynamics(est: Estimator, qp: Qp, first: int, stop: int) -> None:
     """Writes f into b, and its derivatives into A and G."""
     plant, z, w = est.plant, est.point.z, est.point.w
-    known, mixed, mixing = est.window.applied, plant.mixed_noise, plant.noise_mixing
+    known, noise, factor = est.window.applied, plant.model_noise, plant.noise_factor
     arguments, ld = plant.noise_arguments, z.shape[1]
     if arguments:
         for k in range(first, stop):
             for i in range(arguments):
-                mixed[k, i] = dot(mixing[i], w[k])
+                noise[k, i] = dot(factor[i], w[k])
     plant.dynamics.call(
-        plant.dynamics.context, stop - first, z[first], mixed[first], arguments,
+        plant.dynamics.context, stop - first, z[first], noise[first], arguments,
         known[first], known.shape[1], qp.b[first], ld, qp.A[first], plant.n * ld,
         qp.G[first if arguments else 0], w.shape[1] * ld,
     )  # fmt: skip
@@ -31,11 +31,13 @@ def evaluate_dynamics(est: Estimator, qp: Qp, first: int, stop: int) -> None:
         for k in range(first, stop):
             for j in range(arguments):
                 for i in range(j + 1, arguments):
-                    add(mixing[i, j], qp.G[k, i], qp.G[k, j])
+                    add(factor[i, j], qp.G[k, i], qp.G[k, j])
 
 
 @native
-def evaluate_rows(est: Estimator, f: Function, qp: Qp, first: int, stop: int, row: int) -> None:
+def evaluate_rows(
+    est: Estimator, f: ModelFunction, qp: Qp, first: int, stop: int, row: int
+) -> None:
     z, known = est.point.z, est.window.observed
     f.call(
         f.context, stop - first, z[first], z, 0, known[first], known.shape[1],
@@ -46,14 +48,15 @@ def evaluate_rows(est: Estimator, f: Function, qp: Qp, first: int, stop: int, ro
 
 @native
 def subtract_measurements(est: Estimator, qp: Qp, first: int, stop: int, row: int) -> None:
-    """Turns h, written from `row` on, into h - y. A missing channel becomes a row of zeros."""
+    """Turns h, written from `row` on, into h - y. A missing channel has no residual."""
     y, angles = est.window.y, est.plant.angles
     for i in range(est.plant.ny):
         for k in range(first, stop):
             qp.offset[k, row + i] -= y[k, i]
             if math.isnan(y[k, i]):
                 qp.offset[k, row + i] = 0.0
-                fill(qp.C[k, row + i], 0.0)
+                if est.window.variances[k, i] == 0:
+                    fill(qp.C[k, row + i], 0.0)
     for a in range(angles.size):
         for k in range(first, stop):
             turns = qp.offset[k, row + angles[a]] / (2 * math.pi)
@@ -85,7 +88,7 @@ def loosen_equalities(est: Estimator, qp: Qp, first: int, stop: int) -> None:
 
     Held exactly, that difference would pass for a perfect measurement of the state.
     """
-    for row in range(est.rows.first_constraint, est.rows.first_mixed):
+    for row in range(est.rows.first_constraint, est.rows.first_correlated):
         if est.rows.lower[row] == est.rows.upper[row]:
             for k in range(first, stop):
                 by_value = by_spread = 0.0
@@ -100,7 +103,7 @@ def linearize_rows(est: Estimator, qp: Qp, first: int, stop: int) -> None:
     rows, z = est.rows, est.point.z
     evaluate_rows(est, est.plant.output, qp, first, stop, 0)
     finish_output_rows(est, qp, first, stop, 0)
-    if rows.first_constraint < rows.first_mixed:
+    if rows.first_constraint < rows.first_correlated:
         evaluate_rows(est, est.plant.constraint, qp, first, stop, rows.first_constraint)
         loosen_equalities(est, qp, first, stop)
     for row in range(rows.first_state, rows.first_noise):

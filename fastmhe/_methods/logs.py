@@ -2,12 +2,13 @@
 
 from fastmhe._methods.basics import active_qp, copy_point, fill
 from fastmhe._methods.dispatch import attempt
+from fastmhe._methods.gaps import bridge_gaps
 from fastmhe._methods.linearize import evaluate_dynamics
 from fastmhe._methods.recovery import ABSURD_COST, solve_without_the_impossible
 from fastmhe._methods.rows import clip_to_bounds
 from fastmhe._methods.sample import predict, relax, update
 from fastmhe._methods.state import Estimator, Log
-from fastmhe._methods.status import CONVERGED, INFEASIBLE, STALLED
+from fastmhe._methods.status import CONVERGED, INFEASIBLE, LAST_USABLE
 from fastmhe._methods.window import close_stage, file_measurement, open_stage
 from fastmhe._native.jit import native
 from fastmhe._native.views import copy, part
@@ -25,7 +26,7 @@ def load_row(est: Estimator, log: Log, row: int) -> None:
 def run(est: Estimator, log: Log) -> None:
     for row in range(log.start, log.stop):
         load_row(est, log, row)
-        update(est, log.report, row)
+        update(est, log.results, row)
         predict(est)
 
 
@@ -50,30 +51,32 @@ def retime(est: Estimator) -> None:
 
 @native
 def smooth(est: Estimator, log: Log) -> int:
-    """Solves the log as one window, starting from the states in the report."""
-    report, stages = log.report, log.Y.shape[0]
+    """Solves the log as one window, starting from the states in the results."""
+    results, stages = log.results, log.Y.shape[0]
     for k in range(stages):
         load_row(est, log, k)
         open_stage(est, k)
         file_measurement(est, k)
-        copy(report.z[k], est.point.z[k])
+        copy(results.z[k], est.point.z[k])
         if k + 1 < stages:
             close_stage(est)
     clip_to_bounds(est, 0)
     est.fallback.stage = 0
     copy_point(est, est.point, est.fallback.point)
     status = attempt(est)
-    if status > STALLED and not (status == INFEASIBLE and solve_without_the_impossible(est)):
+    if bridge_gaps(est):
+        status = attempt(est)
+    if status > LAST_USABLE and not (status == INFEASIBLE and solve_without_the_impossible(est)):
         return -1
     qp = active_qp(est)
     qp.price_solution(qp.handle)
     if status != CONVERGED and qp.cost > ABSURD_COST:
         return -1
-    report.cost[0] = est.mixture.cost if est.has_mixture else qp.cost
+    results.cost[0] = est.mixture.cost if est.has_mixture else qp.cost
     relax(est)
-    qp.all_covariances(qp.handle, est.plant.n, report.P)
+    qp.all_covariances(qp.handle, est.plant.n, results.P)
     for k in range(stages):
-        copy(part(est.point.z[k], 0, est.plant.n), report.z[k])
+        copy(part(est.point.z[k], 0, est.plant.n), results.z[k])
     return status
 
 
@@ -92,5 +95,5 @@ def forecast(est: Estimator, log: Log) -> None:
         copy(log.U[row], known)
         evaluate_dynamics(est, qp, spare, spare + 1)
         copy(qp.b[spare], z[spare])
-        copy(part(z[spare], 0, est.plant.n), log.report.z[row])
+        copy(part(z[spare], 0, est.plant.n), log.results.z[row])
     copy(kept, z[spare])

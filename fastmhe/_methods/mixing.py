@@ -54,8 +54,8 @@ def describe_model_step(est: Estimator) -> None:
             drop_row(qp, k, row)
             if k + 1 < stages:
                 qp.lower[k, row] = qp.upper[k, row] = 0.0
-        for i in range(rows.first_state - rows.first_mixed):
-            copy_row(est, k, rows.first_mixed + i, outputs + n + i)
+        for i in range(rows.first_state - rows.first_correlated):
+            copy_row(est, k, rows.first_correlated + i, outputs + n + i)
         for i in range(noise_picks):
             copy_row(est, k, rows.first_noise + i, qp.offset.shape[1] - noise_picks + i)
 

@@ -4,11 +4,19 @@ import math
 
 from fastmhe._methods.basics import active_qp, all_finite, copy_point, fill, leading
 from fastmhe._methods.dispatch import attempt
+from fastmhe._methods.fallback import rewind, withdraw_measurement
+from fastmhe._methods.gaps import LOST, is_far_out
 from fastmhe._methods.linearize import linearize
 from fastmhe._methods.rows import clip_to_bounds, drop_row, set_measurement_rows
 from fastmhe._methods.sqp import solve_window
 from fastmhe._methods.state import Estimator
-from fastmhe._methods.status import INFEASIBLE, MEASUREMENT_REJECTED, REAL_TIME, RESTARTED, STALLED
+from fastmhe._methods.status import (
+    INFEASIBLE,
+    LAST_OK,
+    LAST_USABLE,
+    MEASUREMENT_REJECTED,
+    RESTARTED,
+)
 from fastmhe._methods.window import drop_stages, file_measurement
 from fastmhe._native.jit import native
 from fastmhe._native.structs import Vector
@@ -19,36 +27,6 @@ from fastmhe._qp import SATURATED
 ABSURD_COST = 1e8
 # A solved window is doubted only when it is worse still, and far worse than the one before.
 ABSURD_SOLVED_COST, ABSURD_JUMP = 1e11, 1e4
-# A prediction this many times its usual spread keeps too few digits of the part that matters.
-LOST = 1e12
-
-
-@native
-def checkpoint(est: Estimator, k: int) -> None:
-    """Call it before filing a measurement under stage k."""
-    fallback = est.fallback
-    fallback.stage = k
-    copy_point(est, est.point, fallback.point)
-    copy(est.window.y[k], fallback.y)
-    copy(est.window.variances[k], fallback.variances)
-
-
-@native
-def rewind(est: Estimator) -> None:
-    copy_point(est, est.fallback.point, est.point)
-    fill(est.search.margin, 0.0)
-    est.blended = False
-    for k in range(est.window.stages):
-        for row in range(est.qp.place.shape[1]):
-            est.qp.place[k, row] = 0
-
-
-@native
-def withdraw_measurement(est: Estimator) -> None:
-    k = est.fallback.stage
-    copy(est.fallback.y, est.window.y[k])
-    copy(est.fallback.variances, est.window.variances[k])
-    set_measurement_rows(est, k)
 
 
 @native
@@ -72,7 +50,7 @@ def solve_softened(est: Estimator) -> bool:
     qp.soften(qp.handle)
     status = solve_window(est, settings.affine, settings.one_step, settings.max_iter)
     copy(leading(est.fallback.cap, qp.stages), qp.cap)
-    return status <= STALLED
+    return status <= LAST_USABLE
 
 
 @native
@@ -90,7 +68,7 @@ def solve_without_the_impossible(est: Estimator) -> bool:
             if hard and abs(qp.place[k, row]) == SATURATED:
                 drop_row(qp, k, row)
     rewind(est)
-    return attempt(est) <= STALLED or solve_softened(est)
+    return attempt(est) <= LAST_USABLE or solve_softened(est)
 
 
 @native
@@ -108,62 +86,19 @@ def restart_prior(est: Estimator, mean: Vector) -> None:
 
 
 @native
-def is_far_out(est: Estimator, z: Vector) -> bool:
-    far = False
-    for i in range(est.plant.n):
-        far = far or abs(z[i]) > LOST * est.plant.spread[i]
-    return far
-
-
-@native
-def drop_lost_predictions(est: Estimator) -> None:
-    """After a long gap, an unstable plant's prediction is all rounding error and no information.
-
-    Subtracting it from a measurement would leave nothing, so such a state goes back to x0, under
-    its huge variance.
-    """
-    prior, plant, deviation, lost = est.prior, est.plant, est.prior.scratch[0], False
-    fill(deviation, 0.0)
-    for i in range(plant.n):
-        for j in range(plant.n):
-            deviation[i] = math.hypot(deviation[i], prior.root[j, i])
-        if deviation[i] > 1e-6 * max(abs(prior.mean[i]), LOST * plant.spread[i]):
-            prior.mean[i], lost = plant.x0[i], True
-            for k in range(est.window.stages):
-                est.point.z[k, i] = plant.x0[i]
-    if lost:
-        fill(flat(prior.root), 0.0)
-        for i in range(plant.n):
-            prior.root[i, i] = deviation[i]
-        est.prepared = False
-        clip_to_bounds(est, 0)
-        copy_point(est, est.point, est.fallback.point)
-
-
-@native
-def lost_inside_window(est: Estimator) -> bool:
-    """The same for a gap that the window still holds, where only a restart helps."""
-    predicted, qp, lost = est.fallback.point.z[est.window.stages - 1], active_qp(est), False
-    for i in range(est.plant.n):
-        size = abs(predicted[i])
-        lost = lost or (size > 1e4 * LOST * est.plant.spread[i] and qp.scale[i] > 1e-6 * size)
-    return lost and est.fallback.has_measurement
-
-
-@native
 def restart_at(est: Estimator, mean: Vector) -> bool:
     restart_prior(est, mean)
     copy(est.prior.mean, est.point.z[0])
     fill(est.search.margin, 0.0)
     clip_to_bounds(est, 0)
     copy_point(est, est.point, est.fallback.point)
-    return attempt(est) <= STALLED
+    return attempt(est) <= LAST_USABLE
 
 
 @native
 def restart(est: Estimator) -> None:
     """Gives up the window's past. Tries the last estimate, then x0, then no solve at all."""
-    qp, last_good = est.qp, est.prior.next_mean
+    qp, last_good = est.qp, est.fallback.last_state
     rewind(est)
     drop_stages(est, est.window.stages - 1)
     est.fallback.stage = 0
@@ -184,17 +119,17 @@ def restart(est: Estimator) -> None:
 @native
 def needs_recovery(est: Estimator, status: int) -> bool:
     """Leaves a solved QP priced."""
-    if status > STALLED or not all_finite(leading(est.point.z, est.window.stages)):
+    if status > LAST_USABLE or not all_finite(leading(est.point.z, est.window.stages)):
         return True
     qp, fallback = active_qp(est), est.fallback
     qp.price_solution(qp.handle)
-    if not math.isfinite(qp.cost) or lost_inside_window(est):
+    if not math.isfinite(qp.cost):
         return True
     # A whole window of such measurements is no longer an outlier.
     suspect = fallback.has_measurement and fallback.rejections < est.window.stages
     if not suspect or qp.cost <= ABSURD_JUMP * fallback.cost:
         return False
-    if status > REAL_TIME:
+    if status > LAST_OK:
         return qp.cost > ABSURD_COST
     return est.settings.rejects_absurd and qp.cost > ABSURD_SOLVED_COST
 
@@ -203,24 +138,21 @@ def needs_recovery(est: Estimator, status: int) -> bool:
 def recover(est: Estimator, status: int) -> int:
     """Returns the sample's final status."""
     fallback = est.fallback
-    if lost_inside_window(est):
-        restart(est)
-        return RESTARTED
     absurd = data_are_absurd(est)
-    if status <= STALLED and not absurd:
+    if status <= LAST_USABLE and not absurd:
         # That cost came from a poor iterate or from the constraints, not from the data.
         status = attempt(est)
-        if status <= STALLED and all_finite(leading(est.point.z, est.window.stages)):
+        if status <= LAST_USABLE and all_finite(leading(est.point.z, est.window.stages)):
             return status
     if status == INFEASIBLE and not (absurd or est.settings.affine) and solve_softened(est):
         # Only the linearisation may have been infeasible.
         retried = attempt(est)
-        if retried <= STALLED:
+        if retried <= LAST_USABLE:
             return retried
     if fallback.has_measurement and not is_far_out(est, fallback.point.z[est.window.stages - 1]):
         withdraw_measurement(est)
         rewind(est)
-        if attempt(est) <= STALLED:
+        if attempt(est) <= LAST_USABLE:
             return MEASUREMENT_REJECTED
         if not absurd:
             file_measurement(est, fallback.stage)

@@ -34,7 +34,7 @@ def open_rows(est: Estimator, k: int) -> None:
     rows, qp = est.rows, est.qp
     for row in range(rows.lower.size):
         if (
-            rows.first_constraint <= row < rows.first_mixed
+            rows.first_constraint <= row < rows.first_correlated
             or rows.first_state <= row < rows.first_noise
         ):
             set_row(est, k, row, 1.0)
@@ -50,7 +50,7 @@ def close_rows(est: Estimator, k: int, duration: float) -> None:
     rows, qp = est.rows, est.qp
     for j in range(est.plant.noise_variance.size):
         qp.noise_variance[k, j] = est.plant.noise_variance[j] * duration
-    for row in range(rows.first_mixed, rows.first_state):
+    for row in range(rows.first_correlated, rows.first_state):
         set_row(est, k, row, 1.0)
     for row in range(rows.first_state, rows.first_noise):
         if rows.last_stage_only[row]:
@@ -87,12 +87,26 @@ def set_measurement_rows(est: Estimator, k: int) -> None:
     for row in range(est.rows.first_constraint):
         if math.isnan(window.y[k, row if row < ny else bounded[row - ny]]):
             drop_row(est.qp, k, row)
+            if row < ny and window.variances[k, row] > 0:
+                est.qp.lower[k, row] = est.qp.upper[k, row] = 0.0
+                est.qp.softness[k, row] = est.qp.nominal[k, row] = window.variances[k, row]
         elif row >= ny:
             set_row(est, k, row, 1.0)
         elif window.correlated[k]:
             set_row(est, k, row, window.correlation[k, row, row])
         else:
             set_row(est, k, row, window.variances[k, row])
+
+
+@native
+def rebuild_rows(est: Estimator) -> None:
+    """All rows of a restored window, with the bounds that a new stage would get."""
+    window = est.window
+    for k in range(window.stages):
+        open_rows(est, k)
+        set_measurement_rows(est, k)
+        if k + 1 < window.stages:
+            close_rows(est, k, window.applied[k, window.applied.shape[1] - 1] / est.plant.dt)
 
 
 @native

@@ -6,20 +6,15 @@ from fastmhe._methods.adaptive_arrival import trace
 from fastmhe._methods.arrival import adopt_next_prior, find_next_prior
 from fastmhe._methods.basics import active_qp, all_finite, count_factorizations, fill
 from fastmhe._methods.dispatch import attempt
+from fastmhe._methods.fallback import checkpoint
+from fastmhe._methods.gaps import bridge_gaps, drop_lost_predictions, is_far_out
 from fastmhe._methods.linearize import evaluate_dynamics, linearize
 from fastmhe._methods.margins import release_margins
-from fastmhe._methods.recovery import (
-    checkpoint,
-    drop_lost_predictions,
-    is_far_out,
-    needs_recovery,
-    recover,
-    restart_prior,
-)
+from fastmhe._methods.recovery import needs_recovery, recover, restart_prior
 from fastmhe._methods.rows import clip_to_bounds
 from fastmhe._methods.stand_ins import set_dynamics_stand_in
-from fastmhe._methods.state import TRACE, Estimator, Report
-from fastmhe._methods.status import MEASUREMENT_REJECTED, RESTARTED, STALLED
+from fastmhe._methods.state import TRACE, Estimator, Results
+from fastmhe._methods.status import LAST_USABLE, MEASUREMENT_REJECTED, RESTARTED
 from fastmhe._methods.window import close_stage, drop_stages, file_measurement, open_stage
 from fastmhe._native.jit import native
 from fastmhe._native.views import copy, flat, part
@@ -50,6 +45,8 @@ def solve_sample(est: Estimator) -> int:
     if settings.time_limit > 0:
         est.search.deadline = settings.clock() + settings.time_limit
     status = attempt(est)
+    if bridge_gaps(est):
+        status = attempt(est)
     if needs_recovery(est, status):
         status = recover(est, status)
         active_qp(est).price_solution(active_qp(est).handle)
@@ -73,7 +70,7 @@ def relax(est: Estimator) -> None:
 
 
 @native
-def report_innovations(est: Estimator, report: Report, row: int) -> None:
+def report_innovations(est: Estimator, results: Results, row: int) -> None:
     """Each channel's prediction error, given the earlier samples and the channels before it."""
     qp, last = active_qp(est), est.window.stages - 1
     first = est.rows.first_constraint if est.blended else 0
@@ -84,33 +81,33 @@ def report_innovations(est: Estimator, report: Report, row: int) -> None:
             # A loss has set the measurement aside, or it is missing.
             variance = qp.nominal[last, first + i]
             error = -qp.value[last, first + i] if variance < math.inf else math.nan
-        report.innovation[row, i] = error / math.sqrt(variance)
-        report.innovation_variance[row, i] = variance
+        results.innovation[row, i] = error / math.sqrt(variance)
+        results.innovation_variance[row, i] = variance
 
 
 @native
-def update(est: Estimator, report: Report, row: int) -> None:
+def update(est: Estimator, results: Results, row: int) -> None:
     fallback, stage = est.fallback, est.window.stages - 1 - est.sample.delay
     checkpoint(est, stage)
     fallback.has_measurement = file_measurement(est, stage)
     if fallback.has_measurement and is_far_out(est, est.prior.mean):
         drop_lost_predictions(est)
     status = solve_sample(est)
-    report.status[row] = max(status, fallback.unreported)
+    results.status[row] = max(status, fallback.unreported)
     fallback.unreported = 0
 
     qp = active_qp(est)
-    report.cost[row] = qp.cost
+    results.cost[row] = qp.cost
     if est.has_mixture:
-        report.cost[row] = est.mixture.cost if status <= STALLED else qp.cost
-        copy(est.mixture.weights, report.weights[row])
-    report_innovations(est, report, row)
+        results.cost[row] = est.mixture.cost if status <= LAST_USABLE else qp.cost
+        copy(est.mixture.weights, results.weights[row])
+    report_innovations(est, results, row)
     relax(est)
-    qp.last_covariance(qp.handle, report.P[row])
-    copy(part(est.point.z[est.window.stages - 1], 0, est.plant.n), report.z[row])
-    copy(est.prior.notes, report.arrival[row])
-    report.iterations[row] = est.iterations
-    report.factorizations[row] = int(est.factorizations + 0.5)
+    qp.last_covariance(qp.handle, results.P[row])
+    copy(part(est.point.z[est.window.stages - 1], 0, est.plant.n), results.z[row])
+    copy(est.prior.notes, results.arrival[row])
+    results.iterations[row] = est.iterations
+    results.factorizations[row] = int(est.factorizations + 0.5)
     est.iterations, est.factorizations = 0, 0.0
     est.updated = est.updated or est.sample.delay == 0
 
@@ -124,7 +121,7 @@ def settle(est: Estimator) -> None:
         fallback.has_measurement = False
         status = solve_sample(est)
         # No estimate is returned for a skipped sample, so the next one carries its trouble.
-        if status > STALLED:
+        if status > LAST_USABLE:
             fallback.unreported = max(status, fallback.unreported)
         relax(est)
     if est.window.stages == est.window.full and not est.prior.next_ready:

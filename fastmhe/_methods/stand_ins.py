@@ -3,14 +3,14 @@
 import math
 
 from fastmhe._methods.basics import add, dot, fill
-from fastmhe._methods.state import FROM_STATE_MAP, GIVEN, OWN_MODEL, Estimator, Function
+from fastmhe._methods.state import FROM_STATE_MAP, GIVEN, OWN_MODEL, Estimator, ModelFunction
 from fastmhe._native.jit import native
 from fastmhe._native.structs import Vector
 from fastmhe._native.views import copy, flat, part
 
 
 @native
-def evaluate(est: Estimator, f: Function, count: int) -> None:
+def evaluate(est: Estimator, f: ModelFunction, count: int) -> None:
     """Evaluates f at the first `count` of the homotopy's points."""
     homotopy = est.homotopy
     points, values, jacobians = homotopy.points, homotopy.values, homotopy.jacobians
@@ -49,7 +49,7 @@ def load_known(est: Estimator, k: int, known: Vector) -> None:
 
 
 @native
-def evaluate_along_ray(est: Estimator, k: int, f: Function) -> None:
+def evaluate_along_ray(est: Estimator, k: int, f: ModelFunction) -> None:
     """Evaluates f at s times the mapped state, for s = 0, 1 and the quadrature nodes."""
     homotopy = est.homotopy
     evaluate(est, homotopy.state_map, 1)

@@ -10,12 +10,12 @@ from typing import Annotated
 from fastmhe._native.structs import Integers, Matrix, Routine, RoutineOf, Stack, Struct, Vector
 from fastmhe._qp import Qp
 
-UPDATE, PREDICT, RUN, SMOOTH, FORECAST, RESET, SETTLE, RETIME = range(8)
+UPDATE, PREDICT, RUN, SMOOTH, FORECAST, RESET, SETTLE, RETIME, REBUILD_ROWS = range(9)
 SMOOTHING, FILTERING, FIXED, ZERO, DEAD_ZONE, FORGETTING = range(6)
 FORGETTING_FACTOR, OUTSIDE_ZONE, TRACE = range(3)
 
 
-class Function(Struct):
+class ModelFunction(Struct):
     """A compiled model function. `fastmhe._models` defines its arguments."""
 
     call: Annotated[Routine, RoutineOf("iippipipipipi")]
@@ -28,15 +28,15 @@ class Plant(Struct):
     nu: int
     ny: int
     dt: float
-    dynamics: Function
-    output: Function
-    constraint: Function
+    dynamics: ModelFunction
+    output: ModelFunction
+    constraint: ModelFunction
     angles: Integers
-    # The QP's noises are independent. The model's are `noise_mixing` times them.
+    # The QP's noises are independent. The model's are `noise_factor` times them.
     noise_variance: Vector
     noise_arguments: int
-    noise_mixing: Matrix
-    mixed_noise: Matrix
+    noise_factor: Matrix
+    model_noise: Matrix
     x0: Vector
     root0: Matrix
     spread: Vector  # how far each state may be from its estimate, generously
@@ -57,7 +57,7 @@ class Rows(Struct):
     nominal: Vector
     bounded_outputs: Integers
     first_constraint: int
-    first_mixed: int
+    first_correlated: int
     first_state: int
     first_noise: int
     # A constant needs its bounds at the last stage only. More would be dependent rows.
@@ -76,13 +76,13 @@ class Window(Struct):
     stages: int
     full: int  # the number of stages at which the window starts to move
     y: Matrix
-    variances: Matrix
+    variances: Matrix  # where y is missing: 0, or that of a bridge over a gap
     correlated: Integers
     correlation: Stack  # above the diagonal; below it, the unit triangular factor of R
     observed: Matrix  # known rows for h and the constraints
     applied: Matrix  # known rows for f
     filtered: Matrix  # each stage's estimate when it was the newest
-    outdated: Integers  # a late measurement has arrived since that estimate
+    outdated: Integers  # a late measurement or a bridge has come since that estimate
 
 
 class Sample(Struct):
@@ -159,6 +159,7 @@ class Fallback(Struct):
     """What recovery goes back to."""
 
     point: Point
+    last_state: Vector
     stage: int
     has_measurement: bool
     y: Vector
@@ -170,7 +171,7 @@ class Fallback(Struct):
     unreported: int
 
 
-class Report(Struct):
+class Results(Struct):
     """Results, one row per sample."""
 
     status: Integers
@@ -191,7 +192,7 @@ class Log(Struct):
     dt: Vector
     start: int
     stop: int
-    report: Report
+    results: Results
 
 
 class Continuation(Struct):
@@ -207,9 +208,9 @@ class Continuation(Struct):
     small_change: float
     large_change: float
     convex: bool  # the problem at blend 0 is a QP
-    linear_f: Function
-    linear_h: Function
-    state_map: Function
+    linear_f: ModelFunction
+    linear_h: ModelFunction
+    state_map: ModelFunction
     f_source: int
     h_source: int
     variance_ratio: Vector
@@ -260,7 +261,7 @@ class Estimator(Struct):
     settings: Settings
     search: Search
     fallback: Fallback
-    report: Report
+    results: Results
     log: Log
     qp: Qp
     homotopy: Continuation

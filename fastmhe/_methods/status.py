@@ -6,6 +6,9 @@ CONVERGED, REAL_TIME, MAX_ITER, TIME_LIMIT, STALLED = range(5)
 MEASUREMENT_REJECTED, INFEASIBLE, RESTARTED = range(5, 8)
 # A solve that met NaN or infinity. Recovery always replaces it by one of the above.
 NOT_FINITE = 8
+# Statuses are ordered by severity. Up to the first they are ok, and up to the second the window
+# still holds a usable iterate.
+LAST_OK, LAST_USABLE = REAL_TIME, STALLED
 
 
 class Status(enum.IntEnum):
@@ -23,7 +26,7 @@ class Status(enum.IntEnum):
     @property
     def ok(self) -> bool:
         """True for a converged solve and for a completed real-time iteration."""
-        return self <= REAL_TIME
+        return self <= LAST_OK
 
     @property
     def message(self) -> str:

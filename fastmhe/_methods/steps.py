@@ -48,7 +48,7 @@ def rounding_floor(est: Estimator, qp: Qp) -> float:
     magnitude = qp.condition + largest_scaled(est, qp, est.point.z)
     for k in range(est.window.stages):
         for i in range(est.plant.ny):
-            if qp.nominal[k, i] < math.inf:
+            if qp.nominal[k, i] < math.inf and not math.isnan(est.window.y[k, i]):
                 signal = abs(est.window.y[k, i]) + abs(qp.offset[k, i])
                 magnitude = max(magnitude, signal / math.sqrt(qp.nominal[k, i]))
     return min(1e-13 * magnitude, 0.1)

@@ -16,6 +16,7 @@ def open_stage(est: Estimator, k: int) -> None:
     window = est.window
     window.stages = k + 1
     fill(window.y[k], math.nan)
+    fill(window.variances[k], 0.0)
     fill(est.point.w[k], 0.0)
     window.correlated[k] = 0
     window.outdated[k] = 0

@@ -13,7 +13,7 @@ from fastmhe._models.recipes import linear_expression
 from fastmhe._models.stage import Linear, Signature, StageFunction, Traced
 
 # A function, with its model's parameters and sample time.
-Member = tuple[StageFunction, Mapping[str, float], float | None]
+Member = tuple[StageFunction, Mapping[str, float], float]
 
 
 def require_same_sizes(sizes: Sequence[tuple[int, int, int]]) -> None:
@@ -31,14 +31,14 @@ def mixed_function(signature: Signature, members: Sequence[Member]) -> StageFunc
     totals = [ZERO] * first.size
     for i, (function, values, dt) in enumerate(members):
         if isinstance(function, Linear):
-            function = _as_graph(function, dt or 1.0)
+            function = _as_graph(function, dt)
         if not isinstance(function, Traced) or function.signature.noises:
             raise ValueError(
                 f"models[{i}] cannot be mixed. Mixing takes linear models, and traced models that "
                 "are discrete or use method='rk4', all with additive noise."
             )
         weight = graph.leaf("p", i)
-        terms = _inlined(graph, function, values, dt or 1.0)
+        terms = _inlined(graph, function, values, dt)
         totals = [graph.add(a, graph.mul(weight, b)) for a, b in zip(totals, terms, strict=True)]
     return Traced(signature, first.size, first.dynamics, graph.extract(totals))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -13,7 +13,7 @@ from fastmhe._checks import Array
 from fastmhe._models import arguments, importers, simulation
 from fastmhe._models.mixing import mixed_function, require_same_sizes, slopes
 from fastmhe._models.recipes import Algebraic, Recipe, Source, linear_function
-from fastmhe._models.stage import MAX_DIMENSION, MAX_SUBSTEPS, Signature, StageFunction, digest
+from fastmhe._models.stage import MAX_DIMENSION, MAX_SUBSTEPS, Signature, StageFunction
 
 Names = int | Sequence[str]
 
@@ -243,12 +243,10 @@ class Model:
     def _continuous(self) -> bool:
         return self._recipe.method is not None
 
-    @cached_property
-    def _fingerprint(self) -> str:
-        G = None if self._G is None else self._G.tolist()
-        return digest(
-            self._dynamics.fingerprint, self._output.fingerprint, G, self.dt, self._angles
-        )
+    @property
+    def _step(self) -> float:
+        """A discrete model without a sample time counts in samples."""
+        return self.dt or 1.0
 
     def _trace(
         self,
@@ -285,8 +283,10 @@ class Model:
             first,
             _values=weights,
             _recipe=Recipe(),
-            _dynamics=mixed_function(signature, [(m._dynamics, m._values, m.dt) for m in models]),
-            _output=mixed_function(signature, [(m._output, m._values, m.dt) for m in models]),
+            _dynamics=mixed_function(
+                signature, [(m._dynamics, m._values, m._step) for m in models]
+            ),
+            _output=mixed_function(signature, [(m._output, m._values, m._step) for m in models]),
         )
 
     def _linearize(
@@ -346,16 +346,18 @@ class Model:
         substeps: int = 1,
         trace: bool = True,
     ) -> "Model":
-        if len(system.definition) == 4:
+        is_linear = len(system.definition) == 4
+        if (method, substeps) != ("rk4", 1) and (is_linear or not system.continuous):
+            raise ValueError(
+                "method and substeps are for continuous nonlinear systems, and this is "
+                + ("linear." if is_linear else "discrete.")
+            )
+        if is_linear:
             model = cls._from_matrices(system.definition, system.continuous, **system.options)
             return model._with(G, system.dt, angles)
         options = {**system.options, "G": G, "dt": system.dt, "angles": angles, "trace": trace}
         if system.continuous:
             return cls.continuous(*system.definition, method=method, substeps=substeps, **options)
-        if (method, substeps) != ("rk4", 1):
-            raise ValueError(
-                "method and substeps are for continuous systems, and this is discrete."
-            )
         return cls.discrete(*system.definition, **options)
 
     @classmethod

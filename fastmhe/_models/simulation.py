@@ -6,9 +6,8 @@ import numpy as np
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._models.compiler import compile_functions
-from fastmhe._models.stage import PROTOTYPE, Compiled
-from fastmhe._native.layout import aligned_zeros, padded
+from fastmhe._data import frames
+from fastmhe._models.evaluation import PointFunction
 
 if TYPE_CHECKING:
     from fastmhe._models.model import Model
@@ -19,7 +18,7 @@ _MAX_SAMPLES = 100_000_000
 def simulate(
     model: "Model", x0: Any, U: Any, steps: Any, Q: Any, R: Any, rng: Any
 ) -> tuple[Array, Array]:
-    nx, ld = model.nx, padded(model.nx)
+    nx = model.nx
     start = checks.require_finite(checks.vector(x0, "x0", nx, "state", broadcast=True), "x0")
     inputs = _inputs(model, U, steps)
     count = len(inputs)
@@ -30,36 +29,18 @@ def simulate(
     process = _noise(generator, Q, "Q", count, model.nw, "process noise")
     sensor = _noise(generator, R, "R", count, model.ny, "output")
 
-    dynamics, output = compile_functions([model._dynamics, model._output], ())
-    known = np.array([*np.zeros(model.nu), *model.params.values(), model.dt or 1.0])
-    point, following = aligned_zeros((2, ld))
-    w, y = np.zeros(model.nw), np.zeros(model.ny)
-    jacobians = aligned_zeros((2, max(nx, model.ny, model.nw) * ld))
-
-    def caller(compiled: Compiled, value: Array) -> Any:
-        function = PROTOTYPE(compiled.address)
-        rows = [item for a in (w, known, value, *jacobians) for item in (a.ctypes.data, 0)]
-        numbers = (compiled.context, 1, point.ctypes.data, *rows)
-        arguments = [kind(n) for kind, n in zip(function.argtypes, numbers, strict=True)]
-
-        def call() -> Array:
-            function(*arguments)
-            if (error := compiled.take_error()) is not None:
-                raise error
-            return value
-
-        return call
-
-    advance, measure = caller(dynamics, following[:nx]), caller(output, y)
+    advance, measure = PointFunction(model._dynamics), PointFunction(model._output)
+    advance.known[model.nu :] = measure.known[model.nu :] = [*model.params.values(), model._step]
     added = np.zeros((count, nx)) if model._G is None else process @ model._G.T
     X, Y = np.empty((count, nx)), np.empty((count, model.ny))
-    state, u = point[:nx], known[: model.nu]
-    state[:] = start
+    X[:1] = start
     for k in range(count):
-        X[k], u[:], w[:] = state, inputs[k], process[k]
+        advance.z[:] = measure.z[:] = X[k]
+        advance.known[: model.nu] = measure.known[: model.nu] = inputs[k]
         Y[k] = measure()
         if k + 1 < count:
-            np.add(advance(), added[k], out=state)
+            advance.w[:] = process[k, : len(advance.w)]
+            np.add(advance(), added[k], out=X[k + 1])
     return X, Y + sensor
 
 
@@ -75,6 +56,7 @@ def _inputs(model: "Model", U: Any, steps: Any) -> Array:
         if steps is None:
             raise ValueError("Give steps, the number of samples to simulate.")
         return np.empty((steps, 0))
+    U = frames.channels(U, "U", model.inputs, model._named_inputs)
     inputs = checks.require_finite(checks.log(U, "U", model.nu, "input"), "U")
     if steps not in (None, len(inputs)):
         raise ValueError(f"steps is {steps}, but U has {len(inputs)} rows. Leave steps out.")

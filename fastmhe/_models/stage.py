@@ -1,7 +1,6 @@
 """Stage functions: what the estimators evaluate at each sample, as plain data."""
 
 import ctypes
-import hashlib
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -27,10 +26,6 @@ MAX_SUBSTEPS = 10_000
 PROTOTYPE = ctypes.CFUNCTYPE(
     None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_void_p, ctypes.c_int64] * 5
 )
-
-
-def digest(*parts: Any) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
 @dataclass(frozen=True)
@@ -75,19 +70,6 @@ class StageFunction:
     size: int
     dynamics: bool
 
-    def _identity(self) -> Any:
-        raise NotImplementedError
-
-    @cached_property
-    def fingerprint(self) -> str:
-        return digest(self.signature, self.size, self.dynamics, self._identity())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, StageFunction) and self.fingerprint == other.fingerprint
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
     def __deepcopy__(self, memo: dict) -> "StageFunction":
         return self
 
@@ -96,32 +78,21 @@ class StageFunction:
         """Whether it is affine in x, whatever the known values."""
         return False
 
-    @property
-    def reads_input(self) -> bool:
-        return self.signature.nu > 0
-
     def sole_unknowns(self, estimated: tuple[str, ...]) -> list[int]:
         """For each value, the only unknown that it depends on, or -1."""
         return [-1] * self.size
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Traced(StageFunction):
     """An expression, or that many `substeps` of RK4 on it."""
 
     expression: Expression
     substeps: int = 0
 
-    def _identity(self) -> Any:
-        return self.expression, self.substeps
-
     @cached_property
     def affine(self) -> bool:
         return self.expression.dependence(set(self.signature.leaves("x"))) <= Dependence.AFFINE
-
-    @cached_property
-    def reads_input(self) -> bool:
-        return any(kind == "u" for kind, _ in self.expression.leaves())
 
     def sole_unknowns(self, estimated: tuple[str, ...]) -> list[int]:
         reach = self.expression.reach(self.signature.unknowns(estimated))
@@ -136,16 +107,18 @@ class Linear(StageFunction):
     matrix: np.ndarray
     continuous: bool
 
-    def _identity(self) -> Any:
-        return self.matrix.tolist(), self.continuous
+    def _key(self) -> tuple:
+        return self.signature, self.dynamics, self.continuous, self.matrix.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Linear) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
 
     @property
     def affine(self) -> bool:
         return True
-
-    @property
-    def reads_input(self) -> bool:
-        return bool(self.matrix[:, self.signature.nx :].any())
 
     def sole_unknowns(self, estimated: tuple[str, ...]) -> list[int]:
         read = [np.flatnonzero(row) for row in self.matrix[:, : self.signature.nx]]
@@ -167,14 +140,6 @@ class Part:
 
         return _unpickled_part, (cloudpickle.dumps(vars(self)),)
 
-    def outline(self) -> Any:
-        """What identifies the function in any process: its name, and what its code mentions."""
-        function = getattr(self.function, "func", self.function)
-        code = getattr(function, "__code__", None)
-        numbers = code and [item for item in code.co_consts if isinstance(item, float)]
-        name = getattr(function, "__name__", type(function).__name__)
-        return name, code and sorted(code.co_names), numbers, self.size
-
 
 def _unpickled_part(data: bytes) -> Part:
     return Part(**pickle.loads(data))
@@ -187,9 +152,6 @@ class Callback(StageFunction):
     parts: tuple[Part, ...]
     substeps: int
 
-    def _identity(self) -> Any:
-        return [part.outline() for part in self.parts], self.substeps
-
 
 @dataclass(frozen=True, eq=False)
 class Implicit(StageFunction):
@@ -198,16 +160,9 @@ class Implicit(StageFunction):
     inner: StageFunction
     substeps: int
 
-    def _identity(self) -> Any:
-        return "radau", self.inner.fingerprint, self.substeps
-
     @property
     def affine(self) -> bool:
         return self.inner.affine
-
-    @property
-    def reads_input(self) -> bool:
-        return self.inner.reads_input
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,13 +171,6 @@ class Eliminated(StageFunction):
 
     inner: StageFunction
     guess: tuple[float, ...]
-
-    def _identity(self) -> Any:
-        return self.inner.fingerprint, self.guess
-
-    @property
-    def reads_input(self) -> bool:
-        return self.inner.reads_input
 
 
 @dataclass(frozen=True, eq=False)

@@ -135,6 +135,8 @@ def apply_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> A
     elif method == "reduce":
         result = _reduce(ufunc, *inputs, **options)
     elif method in ("accumulate", "outer", "at"):
+        if method == "accumulate" and ufunc is np.add:  # truths are counted, not joined by "or"
+            inputs = (inputs[0] * 1.0,)
         generic = np.frompyfunc(rule, ufunc.nin, 1)
         operands = [objects(item) if isinstance(item, SymbolArray) else item for item in inputs]
         result = traced(getattr(generic, method)(*operands, **options))

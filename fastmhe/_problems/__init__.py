@@ -3,11 +3,11 @@
 from types import MappingProxyType
 
 from fastmhe._problems.chains import chain, saturated_chain
-from fastmhe._problems.problem import Plant, Problem
+from fastmhe._problems.problem import Problem, Setup
 from fastmhe._problems.quadrotor import QUADROTOR
 from fastmhe._problems.small import CART, COSINE, ONE_SIDED, REACTOR
 
-__all__ = ["PROBLEMS", "SUITE", "Plant", "Problem", "chain"]
+__all__ = ["PROBLEMS", "SUITE", "Setup", "Problem", "chain"]
 
 _SUITE = (COSINE, ONE_SIDED, REACTOR, CART, chain(6), chain(12))
 

@@ -15,7 +15,7 @@ ModelFunction = Callable[[Any, Any, Mapping[str, Any]], Any]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Plant:
+class Setup:
     """Equations and the settings of an estimator for them.
 
     `f` and `h` are plain NumPy, and also work on object arrays of CasADi symbols, so that other
@@ -75,7 +75,7 @@ class Plant:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Problem(Plant):
+class Problem(Setup):
     """A plant with a known truth.
 
     Noise is Gaussian with the estimator's `Q` and `R`, unless `draw_w` draws the process noise.

@@ -138,7 +138,7 @@ def test_a_bad_frame_is_explained(log, message):
 
 
 def test_an_index_in_another_unit_warns():
-    with pytest.warns(UserWarning, match="same unit"):
+    with pytest.warns(RuntimeWarning, match="same unit"):
         mhe().run(FRAME.set_index(T / 1000))
 
 
@@ -195,3 +195,25 @@ def test_a_missing_extra_is_named(monkeypatch):
         history.to_dataframe()
     with pytest.raises(ImportError, match=r"fastmhe\[control\]"):
         fm.to_control(mhe())
+
+
+def test_rows_of_a_frame_and_simulated_inputs_go_by_name_too():
+    by_name, by_place = mhe(), mhe()
+    for k in range(len(Y)):
+        row = FRAME.iloc[k]
+        assert_array_equal(by_name.step(row, row).x, by_place.step(Y[k], U[k]).x)
+    assert_array_equal(MODEL.simulate(0, FRAME)[0], MODEL.simulate(0, U)[0])
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_gap_in_the_index_is_reported_where_time_is_not_followed(mixed):
+    model = fm.Model.linear(0.5, None, 1.0)
+    build = fm.MultiModelMHE if mixed else fm.MHE
+    estimator = build([model, model] if mixed else model, horizon=2, **NOISE)
+    with pytest.warns(RuntimeWarning, match="jumps at row 3"):
+        estimator.run(pd.Series(np.ones(5), [0.0, 1, 2, 5, 6]))
+
+
+def test_a_discrete_model_takes_regular_unix_times():
+    estimator = fm.KalmanFilter(fm.Model.linear(0.5, None, 1.0, dt=0.01), **NOISE)
+    assert estimator.run(np.ones(9), t=1.7e9 + 0.01 * np.arange(9)).ok.all()

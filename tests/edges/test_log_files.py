@@ -171,3 +171,8 @@ def test_a_model_without_names_takes_the_only_columns_that_fit(read):
         read("a,b\n1,2\n", UNNAMED)
     with pytest.warns(RuntimeWarning, match="Line 3 of the log"):
         read("level\n1\n\n2\n", UNNAMED)
+
+
+@pytest.mark.parametrize("label", ["T (°C)", "T [K]", "t (degC)", "Ts"])
+def test_a_rising_temperature_is_not_the_clock(read, label):
+    assert read(CLEAN.replace("time", label))[2] is None

@@ -113,7 +113,8 @@ def test_the_figures_are_those_of_the_innovations():
     history = fm.KalmanFilter(PAIR, Q=1e-3, R=1, **START).run(simulated())
     values, fit = history.innovation[:, 1], history.report().innovations["y1"]
     correlation = max(acf(values, nlags=10)[1:], key=abs)
-    assert_allclose(fit, [500, np.sqrt(np.mean(values**2)), values.mean(), correlation])
+    figures = [fit.samples, fit.size, fit.bias, fit.correlation]
+    assert_allclose(figures, [500, np.sqrt(np.mean(values**2)), values.mean(), correlation])
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,6 @@ def test_callbacks_match_the_traced_model(method, jacobian):
     traced = build(pendulum(np), position(np))
     called = build(pendulum(math), position(math), trace=False, f_jacobian=jacobian)
     copy = pickle.loads(pickle.dumps(called))
-    assert copy._fingerprint == called._fingerprint != traced._fingerprint
     Z = [[0.3, -1, 9], [0, 1e-9, 5], [2, 0.004, 7]]
     for name in ("_dynamics", "_output"):
         found, expected = (

@@ -165,7 +165,7 @@ def test_a_function_of_past_outputs():
         return y[0] * x + y[-1, 1] * p["k"]
 
     function = model._trace(rate, "linear_f", history=3, integrate=True)
-    assert function.affine and not function.reads_input
+    assert function.affine
     past = np.arange(6.0).reshape(3, 2)
     result = evaluate(model, [1, 2], [0], function=function, past=past.reshape(1, 6))
     expected = rk4(lambda x: rate(x, None, {"k": 3}, past), np.array([1, 2]), 0.1)

@@ -160,7 +160,7 @@ def test_casadi_arguments(casadi):
         (lambda: Model.from_casadi(h, lookup), "trace=False"),
         (lambda: Model.from_casadi(x, h), "f must be a casadi.Function"),
         (lambda: Model.from_casadi(f, h, states=2), "f takes x of length 1, but states has 2"),
-        (lambda: Model.from_casadi(f, h, method="radau"), "for continuous systems"),
+        (lambda: Model.from_casadi(f, h, method="radau"), "for continuous nonlinear systems"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()

@@ -96,7 +96,7 @@ def test_linear_models_match_scipy(nx, nu, ny):
     for function, matrix in ((model._dynamics, A), (model._output, C)):
         result = evaluate(model, X, U, function=function)
         assert (result.jacobian == matrix).all()
-        assert function.affine and function.reads_input
+        assert function.affine
 
 
 def test_simulated_noise_has_the_given_covariances():
@@ -132,25 +132,15 @@ def test_bad_simulation_arguments_are_named(arguments, message):
         build(inputs=2).simulate(**{"x0": [1, 2], "U": np.ones((5, 2)), **arguments})
 
 
-def test_the_fingerprint_follows_the_equations_but_not_the_parameter_values():
-    assert build()._fingerprint == build(params={"k": 5}, states=["a", "b"])._fingerprint
-    changes = [{}, {"dt": 0.2}, {"substeps": 2}, {"method": "radau"}, {"G": [1, 1]}]
-    changes += [{"h": lambda x, u, p: x[0]}, {"f": lambda x, u, p: -2 * x}, {"angles": [0]}]
-    assert len({build(**change)._fingerprint for change in changes}) == len(changes)
-
-
 def test_a_model_of_lambdas_moves_to_another_process():
     model = build(f=lambda x, u, p: -p["k"] * np.sin(x))
     script = """if True:
         import pickle, sys, numpy as np
-        from fastmhe._models import Model
-        rebuilt = Model.continuous(lambda x, u, p: -p["k"] * np.sin(x), lambda x, u, p: x.sum(),
-                                   states=2, dt=0.1, params={"k": 1})
         X, _ = pickle.load(sys.stdin.buffer).simulate([1, 2], steps=3)
-        print(rebuilt._fingerprint, X.tolist(), {"numba", "scipy"} & set(sys.modules))"""
+        print(X.tolist(), {"numba", "scipy"} & set(sys.modules))"""
     printed = subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(model))
     X, _ = copy.deepcopy(model).simulate([1, 2], steps=3)
-    assert printed.decode().strip() == f"{model._fingerprint} {X.tolist()} set()"
+    assert printed.decode().strip() == f"{X.tolist()} set()"
 
 
 def test_a_mixture_weighs_its_models():

@@ -314,3 +314,8 @@ def test_an_endless_function_is_refused(monkeypatch):
     monkeypatch.setattr("fastmhe._models.tracing.MAX_OPERATIONS", 1000)
     with pytest.raises(ValueError, match="h is too large: .* 1,000 operations"):
         output_model(h)
+
+
+def test_a_running_sum_counts_truths():
+    model = Model.discrete(lambda x, u, p: x, lambda x, u, p: np.cumsum(x > 1), states=3)
+    assert model.simulate([2, 0, 2], steps=1)[1].tolist() == [[1, 1, 2]]

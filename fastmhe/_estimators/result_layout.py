@@ -1,21 +1,19 @@
-"""What goes into the compiled methods and comes out: a checked log, and the report's layout."""
+"""The shapes and names of an estimator's results."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fastmhe._checks import Array
 from fastmhe._estimators.design import Design
-from fastmhe._methods.state import Report
+from fastmhe._methods.state import Results
 from fastmhe._methods.status import Status
 from fastmhe._native.layout import padded
 
-_ARRIVAL_NOTES = ("forgetting", "dead_zone", "trace")
+_ARRIVAL_NOTES = ("forgetting", "outside_dead_zone", "trace")
 
 
-class Layout:
-    """The shapes of one estimator's results. `Estimate` relies on the order of the fields."""
+class ResultLayout:
+    """`Estimate` relies on the order of the fields."""
 
     statuses = tuple(Status)
 
@@ -30,16 +28,16 @@ class Layout:
         self.record = np.dtype(fields + [(name, "f8", shape) for name, shape in shapes.items()])
         self.size = self.record.itemsize
 
-    def report(self, rows: int) -> Report:
+    def results(self, rows: int) -> Results:
         """A single row is one block of memory, so that an Estimate can copy it at once."""
         block = np.zeros(1, self.record)
-        arrays = {name: block[name] for name in Report.fields}
+        arrays = {name: block[name] for name in Results.fields}
         if rows != 1:
             arrays = {name: np.zeros((rows, *a.shape[1:]), a.dtype) for name, a in arrays.items()}
-        return Report(**arrays)
+        return Results(**arrays)
 
     def named(self, fields: Any) -> dict[str, Any]:
-        """The results that are read by name, from one record or from a whole report."""
+        """The results that are read by name, from one record or from a whole results."""
         indices = dict(enumerate(self.estimated, self.nx))
         notes = enumerate(_ARRIVAL_NOTES)
         return {
@@ -53,14 +51,3 @@ class Layout:
     def read(self, data: bytes, name: str) -> Any:
         value = self.named(np.frombuffer(data, self.record, 1).copy()[0])[name]
         return {k: float(v) for k, v in value.items()} if isinstance(value, dict) else value
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """A checked log. `dt[k]` follows row k, and `index` is that of the user's DataFrame."""
-
-    Y: Array
-    U: Array
-    dt: Array
-    t: Array | None = None
-    index: Any = None

@@ -14,10 +14,11 @@ from fastmhe._data.plot import Panel
 from fastmhe._data.report import Report, describe_group, judge_innovations, undetermined_groups
 from fastmhe._estimators import review
 from fastmhe._estimators.design import Design
-from fastmhe._estimators.records import Layout, Record
+from fastmhe._estimators.logs import CheckedLog
+from fastmhe._estimators.result_layout import ResultLayout
 from fastmhe._extras import require
 from fastmhe._methods import state
-from fastmhe._methods.status import REAL_TIME, Status
+from fastmhe._methods.status import LAST_OK, Status
 
 _STATUSES = np.array([None] * len(Status), dtype=object)
 _STATUSES[:] = list(Status)
@@ -40,7 +41,7 @@ class History:
     arrival: dict[str, Array]
     innovation: Array
     _design: Design
-    _log: Record
+    _log: CheckedLog
     _fixed_values: Array  # of the model's parameters, during the run
     _joint_P: Array  # of the states and the estimated parameters
     _innovation_variance: Array
@@ -177,23 +178,23 @@ class History:
         return plot.draw(new_figure, *self._time_axis(), panels, ~self.ok)
 
 
-def history(design: Design, log: Record, report: state.Report, known: Array) -> History:
+def history(design: Design, log: CheckedLog, results: state.Results, known: Array) -> History:
     """`known` holds the inputs, the parameters' values and dt, as the model is given them."""
-    layout, model = Layout(design), design.model
+    layout, model = ResultLayout(design), design.model
     return History(
-        x=np.ascontiguousarray(report.z[:, : model.nx]),
-        P=np.ascontiguousarray(report.P[:, : model.nx, : model.nx]),
-        status=_STATUSES[report.status],
-        ok=report.status <= REAL_TIME,
-        iterations=report.iterations,
-        factorizations=report.factorizations,
-        cost=report.cost,
-        **layout.named(dict(report.items())),
+        x=np.ascontiguousarray(results.z[:, : model.nx]),
+        P=np.ascontiguousarray(results.P[:, : model.nx, : model.nx]),
+        status=_STATUSES[results.status],
+        ok=results.status <= LAST_OK,
+        iterations=results.iterations,
+        factorizations=results.factorizations,
+        cost=results.cost,
+        **layout.named(dict(results.items())),
         _design=design,
         _log=log,
         _fixed_values=known[model.nu : -1].copy(),
-        _joint_P=report.P,
-        _innovation_variance=report.innovation_variance,
+        _joint_P=results.P,
+        _innovation_variance=results.innovation_variance,
     )
 
 

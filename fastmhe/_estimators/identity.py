@@ -1,0 +1,101 @@
+"""What must be the same for a saved state to mean the same. Tuning may differ.
+
+Functions are compared by their values at a few points, so that no later change to the tracer, to
+Python or to the last digits of a library can disown a file.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from fastmhe._checks import Array
+from fastmhe._estimators.core import Core
+from fastmhe._estimators.design import Design
+from fastmhe._estimators.options import L1, Deadband, DeadZoneArrival, ForgettingArrival, Huber
+from fastmhe._models import StageFunction
+from fastmhe._models.evaluation import PointFunction
+
+_TAGS: dict[type, str] = {Huber: "huber", L1: "l1", Deadband: "deadband"}
+_TAGS |= {DeadZoneArrival: "dead_zone", ForgettingArrival: "forgetting"}
+# How far the probes lie from the newest state, in its typical deviations.
+_DISTANCES = np.array([0.001, 0.03, 0.3, 0.3, 1.0, 1.0])
+# As shares of a value, and of its range over the probes.
+_ROUNDING, _INTEGRATION = 1e-7, 1e-5
+
+
+def structure(kind: str, design: Design) -> dict[str, Any]:
+    """Plain data, which must be equal."""
+    model, homotopy, constraints = design.model, design.homotopy, design.constraints
+    integrator = [model._recipe.method, model._recipe.substeps] if model._continuous else None
+    return {
+        "estimator": kind,
+        "model": [model.nx, model.nu, model.ny, model.nw, len(model.params), integrator],
+        "angles": sorted(model._angles),
+        "horizon": design.horizon,
+        "estimate": [[name, p.drift > 0] for name, p in design.parameters.items()],
+        "arrival": _TAGS.get(type(design.arrival), design.arrival),
+        "v_loss": [_TAGS.get(type(loss)) for loss in design.v_loss],
+        "w_loss": [_TAGS.get(type(loss)) for loss in design.w_loss],
+        "constraints": constraints and constraints.function.size,
+        "homotopy": homotopy and [homotopy.depth, *sorted(homotopy.functions)],
+        "model_error": bool(design.mixture and design.mixture.model_error.any()),
+    }
+
+
+def choose_probes(core: Core) -> dict[str, Array]:
+    """Arguments near the newest sample's, where the functions are likely to be defined."""
+    est, design, model = core.est, core.design, core.design.model
+    generator = np.random.default_rng(0)
+
+    def near(center: Array, spread: Any) -> Array:
+        offsets = generator.uniform(-1, 1, (len(_DISTANCES), len(center)))
+        return center + _DISTANCES[:, None] * offsets * spread
+
+    z = near(est.point.z[est.window.stages - 1, : design.n], est.plant.typical)
+    known = np.tile(est.sample.known, (len(z), 1))
+    known[:, -1] = model._step
+    # A mixture's parameters are its weights. Equal ones would hide the order of the models.
+    varied = slice(-1) if design.mixture else slice(model.nu)
+    known[:, varied] = near(known[0, varied], np.abs(known[0, varied]) + 1)
+    depth = design.homotopy.depth if design.homotopy else 0
+    return {
+        "probe_states": np.clip(z, *design.with_parameter_bounds(design.clip or design.x_bounds)),
+        "probe_known": np.hstack([known, near(np.ones(depth * model.ny), 1.0)]),
+        "probe_w": near(np.zeros(model.nw), np.sqrt(np.diag(design.Q))),
+    }
+
+
+def _values(function: StageFunction, design: Design, probes: dict[str, Array]) -> Array:
+    call = PointFunction(function, tuple(design.parameters))
+    values = np.full((len(probes["probe_states"]), function.size), np.nan)
+    for i, z in enumerate(probes["probe_states"]):
+        call.z[:], call.w[:] = z, probes["probe_w"][i, : len(call.w)]
+        call.known[:] = probes["probe_known"][i, : len(call.known)]
+        with suppress(Exception), np.errstate(all="ignore"):  # a callback may refuse the point
+            values[i] = call()
+    return values
+
+
+def behaviour(design: Design, probes: dict[str, Array]) -> Iterator[tuple[str, str, Array]]:
+    """Numbers that must agree: the argument that they come from, their key, and rows of them."""
+    model = design.model
+    yield "model", "constants", np.array([[model._step, *model.params.values()]])
+    if model._G is not None:
+        yield "model", "G", model._G.reshape(1, -1)
+    functions = [("model", "f", model._dynamics), ("model", "h", model._output)]
+    if design.constraints:
+        functions.append(("constraints", "g", design.constraints.function))
+    if design.homotopy:
+        functions += [("homotopy", *item) for item in design.homotopy.functions.items()]
+    for argument, key, function in functions:
+        yield argument, key, _values(function, design, probes)
+
+
+def agree(saved: Array, found: Array) -> bool:
+    """Only where both are finite, since a later integrator may succeed where this one fails."""
+    both = np.isfinite(saved) & np.isfinite(found)
+    saved, found = np.where(both, saved, np.nan), np.where(both, found, np.nan)
+    spread = np.fmax.reduce(saved) - np.fmin.reduce(saved)
+    return not (abs(saved - found) > _ROUNDING * abs(saved) + _INTEGRATION * spread).any()

@@ -1,0 +1,41 @@
+"""What the estimators with a window add to the shared verbs: bounds that can change."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from fastmhe._estimators.base import BaseEstimator
+from fastmhe._estimators.design import check_bounds
+from fastmhe._estimators.formulation import noises, stage_rows
+from fastmhe._estimators.options import Loss
+
+BoundsLike = tuple[Any, Any] | None
+Losses = Loss | Sequence[Loss | None] | None
+
+_UNCHANGED: Any = object()
+
+
+class WindowEstimator(BaseEstimator):
+    def set_bounds(
+        self,
+        *,
+        x_bounds: BoundsLike = _UNCHANGED,
+        w_bounds: BoundsLike = _UNCHANGED,
+        v_bounds: BoundsLike = _UNCHANGED,
+    ) -> None:
+        """Changes bounds from now on; None lifts them. Earlier samples keep those that they had."""
+        given = {"x_bounds": x_bounds, "w_bounds": w_bounds, "v_bounds": v_bounds}
+        changes = check_bounds(
+            self.model, **{name: value for name, value in given.items() if value is not _UNCHANGED}
+        )
+        with self._exclusive():
+            old, kept = self._core.design, frozenset(row.key for row in self._core.rows)
+            design = replace(
+                old, **changes, kept_rows=kept, changed_bounds=old.changed_bounds | set(changes)
+            )
+            rows = stage_rows(design, noises(design))
+            if len(rows) > len(kept):
+                self._rebuild(design, self._snapshot())
+            else:
+                self._core.design = design
+                self._core.set_rows(rows)

@@ -1,0 +1,35 @@
+"""Going back to the window as it was before the current solve."""
+
+from fastmhe._methods.basics import copy_point, fill
+from fastmhe._methods.rows import set_measurement_rows
+from fastmhe._methods.state import Estimator
+from fastmhe._native.jit import native
+from fastmhe._native.views import copy
+
+
+@native
+def checkpoint(est: Estimator, k: int) -> None:
+    """Call it before filing a measurement under stage k."""
+    fallback = est.fallback
+    fallback.stage = k
+    copy_point(est, est.point, fallback.point)
+    copy(est.window.y[k], fallback.y)
+    copy(est.window.variances[k], fallback.variances)
+
+
+@native
+def rewind(est: Estimator) -> None:
+    copy_point(est, est.fallback.point, est.point)
+    fill(est.search.margin, 0.0)
+    est.blended = False
+    for k in range(est.window.stages):
+        for row in range(est.qp.place.shape[1]):
+            est.qp.place[k, row] = 0
+
+
+@native
+def withdraw_measurement(est: Estimator) -> None:
+    k = est.fallback.stage
+    copy(est.fallback.y, est.window.y[k])
+    copy(est.fallback.variances, est.window.variances[k])
+    set_measurement_rows(est, k)
