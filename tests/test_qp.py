@@ -91,10 +91,22 @@ def test_degenerate_and_nearly_infeasible_problems(seed, n, width, mixed, method
     problem = random_problem(rng, n, 6, kinds=KINDS, mixed=mixed, width=width)
     qp = load(problem, method=method)
     outcome = call(qp, "solve")
-    # With no interior at all, the interior-point method alone gives up about once in a thousand.
-    assume(not (outcome == _qp.STALLED and width == 0 and method == _qp.INTERIOR_POINT))
-    assert outcome == _qp.SOLVED
-    assert kkt_error(problem, qp) < 1e-6
+    if outcome == _qp.SOLVED:
+        assert kkt_error(problem, qp) < 1e-6
+    else:
+        assert (outcome, width) == (_qp.STALLED, 0)
+
+
+@pytest.mark.parametrize("method", [_qp.AUTOMATIC, _qp.INTERIOR_POINT])
+def test_problems_without_an_interior_rarely_stall_and_are_never_called_infeasible(method):
+    # The last three once drove the multipliers as high as an infeasible problem does.
+    outcomes = []
+    for seed in [*range(400), 5026, 6869, 11521]:
+        rng = np.random.default_rng(seed)
+        problem = random_problem(rng, 1 + seed % 3, 6, kinds=KINDS, mixed=seed % 2, width=0)
+        outcomes.append(call(load(problem, method=method), "solve"))
+    assert set(outcomes) <= {_qp.SOLVED, _qp.STALLED}
+    assert outcomes[:400].count(_qp.STALLED) <= 4
 
 
 @given(seeds, st.integers(1, 9), complete_methods)
@@ -140,6 +152,18 @@ def test_a_zero_prior(method):
         qp = load(problem, method=method)
         assert call(qp, "solve") == _qp.SOLVED
         np.testing.assert_allclose(states(qp, problem), x, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [_qp.AUTOMATIC, _qp.INTERIOR_POINT])
+def test_a_zero_prior_with_nothing_but_l1_measurements(method):
+    for seed in range(20):
+        p = random_problem(np.random.default_rng(seed), 3, 8, kinds=("absent",))
+        p.softness[:, : p.plain], p.cap[:, : p.plain], p.plain, p.q = 0, 1, 0, 1e-4 * p.q
+        x, _ = solve_outside(p, prior=False)
+        p.root = p.root * np.sqrt(_qp.DIFFUSE)
+        qp = load(p, method=method)
+        assert call(qp, "solve") == _qp.SOLVED
+        np.testing.assert_allclose(states(qp, p), x, atol=1e-6)
 
 
 def test_one_factorization_serves_many_right_hand_sides():

@@ -20,6 +20,15 @@ cdef inline void predict_covariance(Qp* qp, Size k, double* P, Size n, Size ld) 
     add_noise_covariance(qp, k, P, n, ld)
 
 
+cdef inline bint force_is_too_strong(Qp* qp, Size k, Size i, Size n, Size ld) noexcept nogil:
+    """A force moves the mean by the variance times itself, and later rows must take that back."""
+    cdef double force = qp.system.force[k * qp.rows + i]
+    return force != 0 and (
+        force * force * reach_of(row_direction(qp, k, i, ld), qp.factor.peak, n, ld)
+        > SOFT_ROW_LIMIT
+    )
+
+
 cdef inline bint take_in_rows(Qp* qp, Size k, double* P, Size n, Size ld) noexcept nogil:
     """The measurement update of P. False if it would lose too many digits."""
     cdef Size i, row, waiting = 0
@@ -29,6 +38,8 @@ cdef inline bint take_in_rows(Qp* qp, Size k, double* P, Size n, Size ld) noexce
     for i in range(qp.state_rows):
         row = k * qp.rows + i
         variance = qp.system.variance[row]
+        if i >= qp.plain_rows and force_is_too_strong(qp, k, i, n, ld):
+            return False
         if variance == INFINITY:
             continue
         c, gain = row_direction(qp, k, i, ld), qp.factor.gain + (k * qp.state_rows + i) * ld

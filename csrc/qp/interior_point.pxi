@@ -28,7 +28,8 @@ cdef bint is_optimal(Qp* qp, double tolerance) noexcept nogil:
 
 
 cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
-    cdef double gap, ratio, length, depth, infeasibility = 1
+    cdef double gap, ratio, length, depth, dual, infeasibility = 1
+    cdef Outcome failure = INFEASIBLE
     solve_without_inequalities(qp)
     if not solution_is_finite(qp):
         return NOT_FINITE
@@ -52,13 +53,17 @@ cdef Outcome solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
         solve_system(qp)
         length = recover_steps(qp)
         if not solution_is_finite(qp):
-            return INFEASIBLE if infeasibility > 1e-6 else STALLED
+            break
         if length > 0.9 and is_optimal(qp, tolerance):
             return SOLVED
 
         length = min(1.0, length * max(0.99, 1 - max(gap, 1e-6)))
         move_sides(qp, length)
         infeasibility *= 1 - length
-        if largest_dual(qp) > 1e16 * depth:
-            return INFEASIBLE
-    return STALLED if infeasibility < 1e-9 and hard_rows_hold(qp) else INFEASIBLE
+        dual = largest_dual(qp) / depth
+        # Under huge multipliers, rounding lets even an infeasible problem take full steps.
+        if infeasibility < 1e-9 and dual < 1e6:
+            failure = STALLED
+        if dual > 1e16:
+            break
+    return failure

@@ -16,7 +16,7 @@ from fastmhe._methods.status import (
     STALLED,
     TIME_LIMIT,
 )
-from fastmhe._methods.steps import rounding_floor, set_goal, step_size, take_full_step
+from fastmhe._methods.steps import distance_to, rounding_floor, set_goal, step_size, take_full_step
 from fastmhe._native.jit import native
 from fastmhe._native.views import copy
 
@@ -81,7 +81,9 @@ def guarded_step(est: Estimator, size: float, accelerated: bool) -> None:
     if search.pinned and accelerated:
         # Steps from both sides of a kink. If they cancel, the kink is the minimum.
         size = search.shortcut_size
-        search.at_kink, search.promise = size <= radius, size**2 / 2
+        # That size is blind to a move of the first state under a diffuse prior.
+        search.at_kink = size <= radius and distance_to(est, search.shortcut) <= max(radius, 0.1)
+        search.promise = size**2 / 2
         line_search(est, qp, search.shortcut, min(radius / (10 * size), 1.0), False)
     elif accelerated and line_search(est, qp, search.shortcut, 0.2, False):
         return

@@ -2,7 +2,7 @@
 
 import math
 
-from fastmhe._methods.basics import add, copy_point, leading
+from fastmhe._methods.basics import active_qp, add, copy_point, leading
 from fastmhe._methods.rows import clip_to_bounds
 from fastmhe._methods.state import Estimator, Point
 from fastmhe._native.jit import native
@@ -28,6 +28,17 @@ def largest_scaled(est: Estimator, qp: Qp, states: Matrix) -> float:
         for k in range(est.window.stages):
             largest = max(largest, abs(states[k, i]))
         size = max(size, largest / state_scale(est, qp, i))
+    return size
+
+
+@native
+def distance_to(est: Estimator, point: Point) -> float:
+    """The largest change of a state, in deviations that a diffuse variance cannot inflate."""
+    size = 0.0
+    for i in range(est.plant.n):
+        scale = min(state_scale(est, active_qp(est), i), est.plant.spread[i])
+        for k in range(est.window.stages):
+            size = max(size, abs(point.z[k, i] - est.point.z[k, i]) / scale)
     return size
 
 
