@@ -100,7 +100,7 @@ cdef class Runner:
         return estimate
 
     @cython.final
-    cdef state(self):
+    cdef newest_state(self):
         cdef cnp.npy_intp size = self.port.nx
         return copy_block(self.port.z + (self.port.stages[0] - 1) * self.port.ld, 0, 1, &size)
 
@@ -114,7 +114,7 @@ cdef class Runner:
         return self.estimate()
 
     def _state(self):
-        return self.state()
+        return self.newest_state()
 
     @cython.final
     cdef object call(self, int verbs, y, u, dt):
@@ -135,7 +135,7 @@ cdef class Runner:
                 return self._checked(verbs & UPDATES, verbs & PREDICTS, y, u, dt, None, 0)
             if verbs == PREDICTS:
                 self.perform(PREDICT)
-                return self.state()
+                return self.newest_state()
             self.perform(UPDATE)
             estimate = self.estimate()
             if verbs & PREDICTS:

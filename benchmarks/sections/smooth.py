@@ -1,6 +1,6 @@
 """`smooth()` on long logs of a nonlinear model with four states, each in a new process.
 
-The model is the chain of two masses with its bounds on the noise, and the same without them.
+The model is the chain of two masses with its bounds on the noise, on all states, or on neither.
 """
 
 from time import perf_counter
@@ -14,7 +14,11 @@ from benchmarks.options import Options, progress
 from benchmarks.report import Result, table
 
 PROBLEM = "chain4"
-VARIANTS = {"no bounds": {"w_bounds": None}, "bounded noise": {}}
+VARIANTS = {
+    "no bounds": {"w_bounds": None},
+    "bounded noise": {},
+    "bounded states": {"w_bounds": None, "x_bounds": (-3, 3)},
+}
 LENGTHS = (10_000, 100_000, 1_000_000)
 
 

@@ -1,48 +1,60 @@
 """Throughput of `run()` with two estimators on two threads, against one on one.
 
-Two logical cores may be one physical core, or be shared with other work. So the same is measured
-for NumPy's matrix product, which holds no lock either: that is what this machine allows.
+Two logical cores may be one physical core, or be shared with other work. So the same jobs also run
+in two processes, which share no lock at all: that is what this machine allows.
 """
 
+import multiprocessing
 import statistics
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
-
-import numpy as np
 
 from benchmarks.cases import estimator, problem_named
 from benchmarks.options import Options
 from benchmarks.report import Result, table
 from benchmarks.timing import interleave, seconds_of
 
-SAMPLES = {"cart": 10_000, "chain12": 1_000}
+SAMPLES = {"cart": 20_000, "chain12": 2_000}
+
+_worker = threading.local()
 
 
-def from_the_start(mhe, Y: np.ndarray, U: np.ndarray) -> None:
-    mhe.reset()
-    mhe.run(Y, U)
+def start_worker(name: str, Y, U) -> None:
+    _worker.mhe, _worker.log = estimator(name), (Y, U)
 
 
-def scaling(jobs: list, rounds: int) -> dict[str, float]:
-    with ThreadPoolExecutor(2) as pool:
+def job(_: int) -> None:
+    _worker.mhe.reset()
+    _worker.mhe.run(*_worker.log)
 
-        def together(count: int) -> float:
-            return seconds_of(lambda: list(pool.map(lambda job: job(), jobs[:count])))
 
-        together(2)
-        times = interleave({count: partial(together, count) for count in (1, 2)}, rounds)
-    one, two = map(statistics.median, times.values())
-    return {"one_thread_seconds": one, "two_threads_seconds": two, "throughput": 2 * one / two}
+def together(pool: Executor, count: int) -> float:
+    return seconds_of(lambda: list(pool.map(job, range(count))))
+
+
+def scaling(name: str, options: Options) -> dict[str, float]:
+    samples = SAMPLES[name] // (5 if options.quick else 1)
+    _, Y, U = problem_named(name).simulate(options.seed, samples)
+    workers = {"max_workers": 2, "initializer": start_worker, "initargs": (name, Y, U)}
+    spawn = multiprocessing.get_context("spawn")
+    with (
+        ThreadPoolExecutor(**workers) as threads,
+        ProcessPoolExecutor(**workers, mp_context=spawn) as processes,
+    ):
+        jobs = {
+            "one": partial(together, threads, 1),
+            "threads": partial(together, threads, 2),
+            "processes": partial(together, processes, 2),
+        }
+        interleave(jobs, 4)  # until every worker has started
+        times = interleave(jobs, 3 * options.rounds)
+    one, on_threads, in_processes = map(statistics.median, times.values())
+    return {"seconds": one, "threads": 2 * one / on_threads, "processes": 2 * one / in_processes}
 
 
 def run(options: Options) -> Result:
-    data = {}
-    for name, samples in SAMPLES.items():
-        _, Y, U = problem_named(name).simulate(options.seed, samples // (5 if options.quick else 1))
-        jobs = [partial(from_the_start, estimator(name), Y, U) for _ in range(2)]
-        data[name] = scaling(jobs, options.rounds)
-    left, right = np.random.default_rng(options.seed).random((2, 1200, 1200))
-    data["matrix product"] = scaling([partial(np.matmul, left, right)] * 2, options.rounds)
-    header = ["", "one job, s", "two jobs on two threads, s", "ratio of throughputs"]
+    data = {name: scaling(name, options) for name in SAMPLES}
+    header = ["", "one job, s", "throughput of two threads", "of two processes"]
     rows = [[name, *found.values()] for name, found in data.items()]
     return Result("Two threads", [table(header, rows)], data)
