@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 from common import estimator, linear_model, random_linear
+from scipy.optimize import lsq_linear
 
 import fastmhe as fm
 from fastmhe._problems import PROBLEMS
@@ -106,6 +107,52 @@ def test_an_unstable_plant_with_a_long_gap(gap, horizon):
     errors = np.abs(history.x - x) / deviations
     # After a growth of 1e30, a float64 prior has no digits left for the stable direction.
     assert errors.max() < 1e-5 if gap <= 100 or horizon is None else errors[-20:].max() < 0.01
+
+
+@pytest.mark.parametrize("horizon", [0, 3, None])
+def test_a_state_that_starts_all_but_known_is_not_taken_for_lost(horizon):
+    model = fm.Model.linear([[1, 1], [0, 1]], None, [[1, 0]])
+    Y = 1e3 + 50 * np.arange(20.0) + np.random.default_rng(0).normal(size=20)
+    Y[[1, 2, 3, 8, 9]] = np.nan
+    found, expected = (
+        fm.MHE(model, horizon=horizon, **tuning).run(Y)
+        if horizon != 0
+        else fm.KalmanFilter(model, **tuning).run(Y)
+        for tuning in ({"Q": [0, 1], "R": 1, "x0": [1e3, 0], "P0": [p, 1e4]} for p in (1e-24, 0))
+    )
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-8)
+    np.testing.assert_allclose(found.P, expected.P, atol=1e-8)
+
+
+def test_a_wide_P0_does_not_delay_the_bridge():
+    A, C = np.array([[1.2, 0.3], [0.1, 0.8]]), np.array([[1.0, 0.5]])
+    Y = np.random.default_rng(0).normal(size=(190, 1))
+    Y[20:170] = np.nan
+    ours = fm.MHE(fm.Model.linear(A, None, C), horizon=None, Q=0.1, R=1, x0=0, P0=1e12).run(Y)
+    np.testing.assert_allclose(ours.x[170:], exact_filter(A, C, Y, 0.1, 1, 1e12)[0][170:], 0, 1e-7)
+
+
+@pytest.mark.parametrize("P0", [1, 1e12])
+def test_the_zero_arrival_cost_with_active_bounds_forgets_P0(P0):
+    A, C, N = np.array([[0.8, 0.2, 0], [0, 0.8, 0.2], [0, 0, 0.9]]), np.eye(1, 3), 5
+    steps = np.kron(np.eye(N, N + 1, 1), np.eye(3)) - np.kron(np.eye(N, N + 1), A)
+    M = np.vstack([np.kron(np.eye(N + 1), C) / 0.1, steps / 0.03])
+    Y = 0.1 * np.random.default_rng(0).normal(size=60)
+    options = {"Q": 0.03**2, "R": 0.1**2, "x0": 0, "x_bounds": (0, None), "arrival": "zero"}
+    history = fm.MHE(fm.Model.linear(A, None, C), horizon=N, P0=P0, **options).run(Y)
+    assert history.ok.all()
+    for k in range(N + 1, len(Y)):
+        data = np.pad(Y[k - N : k + 1] / 0.1, (0, 3 * N))
+        expected = lsq_linear(M, data, (0, np.inf), method="bvls", tol=1e-14).x[-3:]
+        np.testing.assert_allclose(history.x[k], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("R", [1e-6, 1e-12])
+def test_l1_on_both_noises_follows_a_precise_sensor(R):
+    Y = np.random.default_rng(0).normal(size=20).cumsum()
+    options = {"Q": 1, "R": R, "x0": 0, "P0": 1, "v_loss": fm.L1(), "w_loss": fm.L1()}
+    history = fm.MHE(fm.Model.linear(1, None, 1), horizon=10, **options).run(Y)
+    np.testing.assert_allclose(history.x[:, 0], Y, rtol=0, atol=1e-10)
 
 
 def dense_smoother(A, C, Y, Q, R, P0):

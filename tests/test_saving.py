@@ -174,6 +174,25 @@ def test_other_bounds_hold_from_the_restored_sample_on(tmp_path):
     np.testing.assert_allclose(x, finish(original), atol=1e-12)
 
 
+def test_restoring_takes_back_later_changes_of_the_bounds(tmp_path):
+    estimator = mhe(x_bounds=(-2, 2))
+    estimator.save(tmp_path / "state")
+    estimator.set_bounds(x_bounds=(5, None), w_bounds=(0, 0))
+    estimator.restore(tmp_path / "state")
+    assert np.array_equal(finish(estimator), finish(mhe(x_bounds=(-2, 2))))
+
+
+def test_a_large_state_does_not_hide_another_model(tmp_path):
+    first, second = (
+        fm.KalmanFilter(fm.Model.linear([[1, dt], [0, 1]], None, [[1, 0]]), Q=1, R=1, x0=6e6, P0=1)
+        for dt in (0.1, 0.2)
+    )
+    first.reset(x0=[6e6, 0])
+    first.save(tmp_path / "state")
+    with pytest.raises(ValueError, match="different model"):
+        second.restore(tmp_path / "state")
+
+
 def test_saving_again_keeps_the_permissions(tmp_path):
     path = tmp_path / "state"
     path.touch(0o600)

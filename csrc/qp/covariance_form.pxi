@@ -68,11 +68,11 @@ cdef inline bint factor_stage(Qp* qp, Size k, Size n, Size ld) noexcept nogil:
         predict_covariance(qp, k - 1, P, n, ld)
     for i in range(n):
         qp.factor.peak[i] = max(qp.factor.peak[i], P[i * ld + i])
-    if k + 1 < qp.stages:
-        factor_noise(qp, k)
-    else:
+    if k + 1 == qp.stages:
         for i in range(n):
             set_scale(qp, i, P[i * ld + i])
+    elif factor_noise(qp, k) > SOFT_ROW_LIMIT:
+        return False
     return take_in_rows(qp, k, P, n, ld)
 
 

@@ -1,9 +1,10 @@
 # Process noise. The noises are independent, so rows that pick one are scalar Kalman updates.
 # Q is never inverted: a noise held at a bound, or absent, simply has no variance.
 
-cdef inline void factor_noise(Qp* qp, Size k) noexcept nogil:
+cdef inline double factor_noise(Qp* qp, Size k) noexcept nogil:
+    """Returns the largest square of a force, in standard deviations of its noise."""
     cdef Size i, j, row
-    cdef double total
+    cdef double total, force, strongest = 0
     cdef double* spread = qp.factor.noise_spread + k * qp.nw
     cdef double* gain = qp.factor.noise_gain + k * (qp.rows - qp.state_rows) - qp.state_rows
     for j in range(qp.nw):
@@ -16,6 +17,10 @@ cdef inline void factor_noise(Qp* qp, Size k) noexcept nogil:
             qp.factor.precision[row] = 1 / total if total > 0 else 0
             gain[i] = spread[j] * qp.factor.precision[row]
             spread[j] = gain[i] * qp.system.variance[row]
+        force = qp.system.force[row]
+        if force != 0:
+            strongest = max(strongest, force * force * spread[qp.problem.pick[i]])
+    return strongest
 
 
 cdef inline bint noise_forward(Qp* qp, Size k, double* force) noexcept nogil:

@@ -100,11 +100,11 @@ class Core:
         P[:nx, :nx] = P0
         est.plant.x0[: design.n] = [*x0, *(design.model.params[name] for name in design.parameters)]
         est.plant.root0[:, : design.n] = root(P).T
-        per_sample = self.noise.G**2 @ self.noise.variance
-        spread = np.sqrt(np.diag(P) + (design.horizon or 1) * per_sample)
+        drift = est.plant.drift
+        spread = np.sqrt(np.diag(P) + (design.horizon or 1) * drift**2)
         est.plant.spread[:] = np.where(spread > 0, spread, np.abs(est.plant.x0[: design.n]) + 1)
         limits = [est.plant.spread, design.z_bounds[1] - design.z_bounds[0]]
-        limits.append(np.where(per_sample > 0, 1e3 * np.sqrt(per_sample), np.inf))
+        limits.append(np.where(drift > 0, 1e3 * drift, np.inf))
         est.plant.typical[:] = np.min(limits, axis=0)
         est.prior.largest_trace = LARGEST_GROWTH * np.trace(P)
         est.sample.known[: design.model.nu] = 0
@@ -204,6 +204,7 @@ class Core:
             model_noise=self.stages(arguments),
             x0=self._vector(),
             root0=self._square(),
+            drift=np.sqrt(self.noise.G**2 @ self.noise.variance),
             spread=np.zeros(n),
             typical=np.zeros(n),
         )
@@ -315,4 +316,6 @@ class Core:
             variances=np.zeros(ny),
             known=np.zeros_like(self._sample().known),
             cap=self.stages(len(self.rows)),
+            outputs=np.zeros(ny),
+            sensitivity=aligned_zeros((ny, self.layout.ld)),
         )

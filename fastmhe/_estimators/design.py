@@ -1,7 +1,7 @@
 """An estimator's arguments, checked: plain data from which its memory can be built again."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -83,8 +83,8 @@ class Design:
     time_limit: float | None = None
     # Rows of bounds that were lifted. Earlier samples in the window may still have them.
     kept_rows: frozenset[str] = field(default_factory=frozenset)
-    # The arguments that set_bounds has replaced, which a saved file therefore carries.
-    changed_bounds: frozenset[str] = field(default_factory=frozenset)
+    # The constructor's value of each argument that set_bounds has replaced.
+    replaced_bounds: dict[str, Bounds] = field(default_factory=dict)
 
     @property
     def n(self) -> int:
@@ -94,6 +94,14 @@ class Design:
     def z_bounds(self) -> Bounds:
         """Bounds on the states and the estimated parameters."""
         return self.with_parameter_bounds(self.x_bounds)
+
+    def with_bounds(self, changes: dict[str, Any], kept_rows: frozenset[str]) -> "Design":
+        replaced = {name: getattr(self, name) for name in changes} | self.replaced_bounds
+        return replace(self, **changes, kept_rows=kept_rows, replaced_bounds=replaced)
+
+    def as_constructed(self) -> "Design":
+        original: dict[str, Any] = self.replaced_bounds
+        return replace(self, **original, kept_rows=frozenset(), replaced_bounds={})
 
     def with_parameter_bounds(self, bounds: Bounds) -> Bounds:
         pairs = [bounds] + [checks.bounds(p.bounds, "", 1, "") for p in self.parameters.values()]

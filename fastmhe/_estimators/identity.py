@@ -21,8 +21,8 @@ _TAGS: dict[type, str] = {Huber: "huber", L1: "l1", Deadband: "deadband"}
 _TAGS |= {DeadZoneArrival: "dead_zone", ForgettingArrival: "forgetting"}
 # How far the probes lie from the newest state, in its typical deviations.
 _DISTANCES = np.array([0.001, 0.03, 0.3, 0.3, 1.0, 1.0])
-# As shares of a value, and of its range over the probes.
-_ROUNDING, _INTEGRATION = 1e-7, 1e-5
+# Allowed differences, as shares of a value, and of its range over the probes.
+_EXPLICIT, _IMPLICIT, _OF_RANGE = 1e-11, 1e-7, 1e-5
 
 
 def structure(kind: str, design: Design) -> dict[str, Any]:
@@ -93,9 +93,12 @@ def behaviour(design: Design, probes: dict[str, Array]) -> Iterator[tuple[str, s
         yield argument, key, _values(function, design, probes)
 
 
-def agree(saved: Array, found: Array) -> bool:
+def agree(design: Design, saved: Array, found: Array) -> bool:
     """Only where both are finite, since a later integrator may succeed where this one fails."""
     both = np.isfinite(saved) & np.isfinite(found)
+    if np.isfinite(saved).any() and not both.any():
+        return False
     saved, found = np.where(both, saved, np.nan), np.where(both, found, np.nan)
-    spread = np.fmax.reduce(saved) - np.fmin.reduce(saved)
-    return not (abs(saved - found) > _ROUNDING * abs(saved) + _INTEGRATION * spread).any()
+    share = _IMPLICIT if design.model._recipe.method == "radau" else _EXPLICIT
+    allowed = share * abs(saved) + _OF_RANGE * (np.fmax.reduce(saved) - np.fmin.reduce(saved))
+    return not (abs(saved - found) > allowed).any()

@@ -13,7 +13,6 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +44,7 @@ def write(path: Any, kind: str, core: Core, snapshot: Snapshot) -> None:
     header = {"format": FORMAT, "version": VERSION, "structure": identity.structure(kind, design)}
     arrays: dict[str, Any] = snapshot | probes
     arrays |= {f"probed_{key}": values for _, key, values in identity.behaviour(design, probes)}
-    arrays |= {name: np.array(getattr(design, name)) for name in sorted(design.changed_bounds)}
+    arrays |= {name: np.array(getattr(design, name)) for name in design.replaced_bounds}
     content = io.BytesIO()
     np.savez(content, header=np.array(json.dumps(header)), **arrays)
     write_atomically(_path(path), content.getvalue())
@@ -63,7 +62,11 @@ def _differences(kind: str, design: Design, structure: Any, saved: Snapshot) -> 
             yield argument
     for argument, key, values in identity.behaviour(design, saved):
         probed = saved.get(f"probed_{key}")
-        if probed is None or probed.shape != values.shape or not identity.agree(probed, values):
+        if (
+            probed is None
+            or probed.shape != values.shape
+            or not identity.agree(design, probed, values)
+        ):
             yield argument
 
 
@@ -99,9 +102,5 @@ def read(path: Any, kind: str, design: Design) -> tuple[Design, Snapshot]:
 
 def _with_saved_bounds(design: Design, saved: Snapshot) -> Design:
     changes = {name: saved[name] for name in ("x_bounds", "w_bounds", "v_bounds") if name in saved}
-    return replace(
-        design,
-        **check_bounds(design.model, **changes),
-        changed_bounds=design.changed_bounds | set(changes),
-        kept_rows=frozenset(saved["bounded"].tolist()),
-    )
+    kept_rows = frozenset(saved["bounded"].tolist())
+    return design.as_constructed().with_bounds(check_bounds(design.model, **changes), kept_rows)

@@ -1,7 +1,6 @@
 """What the estimators with a window add to the shared verbs: bounds that can change."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from fastmhe._estimators.base import BaseEstimator
@@ -29,10 +28,8 @@ class WindowEstimator(BaseEstimator):
             self.model, **{name: value for name, value in given.items() if value is not _UNCHANGED}
         )
         with self._exclusive():
-            old, kept = self._core.design, frozenset(row.key for row in self._core.rows)
-            design = replace(
-                old, **changes, kept_rows=kept, changed_bounds=old.changed_bounds | set(changes)
-            )
+            kept = frozenset(row.key for row in self._core.rows)
+            design = self._core.design.with_bounds(changes, kept)
             rows = stage_rows(design, noises(design))
             if len(rows) > len(kept):
                 self._rebuild(design, self._snapshot())

@@ -21,11 +21,14 @@ from fastmhe._methods.state import (
     Estimator,
 )
 from fastmhe._native.jit import native
-from fastmhe._native.views import copy, flat
+from fastmhe._native.structs import Vector
+from fastmhe._native.views import copy, flat, part
 from fastmhe._qp import DIFFUSE
 
 # In squared standard deviations from the estimate.
 FARTHEST_MEAN = 1e6
+# In multiples of the least change of a state that counts.
+WIDEST_PRIOR = 1e8
 
 
 @native
@@ -73,10 +76,32 @@ def filtering_update(est: Estimator) -> None:
 
 
 @native
+def find_resolution(est: Estimator, out: Vector) -> None:
+    """The change of each state that a sensor would just notice, by the shortest way."""
+    qp, n = active_qp(est), est.plant.n
+    fill(out, math.inf)
+    for k in range(est.window.stages):
+        for row in range(qp.C.shape[1]):
+            deviation = math.sqrt(qp.nominal[k, row])
+            for i in range(n):
+                if deviation < out[i] * abs(qp.C[k, row, i]):
+                    out[i] = deviation / abs(qp.C[k, row, i])
+    for _ in range(n):
+        for i in range(n):
+            if out[i] == math.inf:
+                for j in range(n):
+                    out[i] = min(out[i], out[j] / abs(qp.A[0, i, j]))
+
+
+@native
 def diffuse_update(est: Estimator) -> None:
+    """Diffuse beside P0, unless P0 is so wide already that the data would lose their digits."""
+    plant, resolution = est.plant, part(est.prior.scratch[0], 0, est.plant.n)
+    find_resolution(est, resolution)
     fill(flat(est.prior.next_root), 0.0)
-    for i in range(est.plant.n):
-        est.prior.next_root[i, i] = math.sqrt(DIFFUSE) * est.plant.spread[i]
+    for i in range(plant.n):
+        widest = max(WIDEST_PRIOR * max(resolution[i], plant.drift[i]), plant.spread[i])
+        est.prior.next_root[i, i] = min(math.sqrt(DIFFUSE) * plant.spread[i], widest)
 
 
 @native

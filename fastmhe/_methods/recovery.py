@@ -149,7 +149,8 @@ def recover(est: Estimator, status: int) -> int:
         retried = attempt(est)
         if retried <= LAST_USABLE:
             return retried
-    if fallback.has_measurement and not is_far_out(est, fallback.point.z[est.window.stages - 1]):
+    predicted = fallback.point.z[est.window.stages - 1]
+    if fallback.has_measurement and not is_far_out(est, predicted, est.plant.spread):
         withdraw_measurement(est)
         rewind(est)
         if attempt(est) <= LAST_USABLE:

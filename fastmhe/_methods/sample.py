@@ -7,7 +7,7 @@ from fastmhe._methods.arrival import adopt_next_prior, find_next_prior
 from fastmhe._methods.basics import active_qp, all_finite, count_factorizations, fill
 from fastmhe._methods.dispatch import attempt
 from fastmhe._methods.fallback import checkpoint
-from fastmhe._methods.gaps import bridge_gaps, drop_lost_predictions, is_far_out
+from fastmhe._methods.gaps import bridge_gaps, drop_lost_predictions
 from fastmhe._methods.linearize import evaluate_dynamics, linearize
 from fastmhe._methods.margins import release_margins
 from fastmhe._methods.recovery import needs_recovery, recover, restart_prior
@@ -90,8 +90,8 @@ def update(est: Estimator, results: Results, row: int) -> None:
     fallback, stage = est.fallback, est.window.stages - 1 - est.sample.delay
     checkpoint(est, stage)
     fallback.has_measurement = file_measurement(est, stage)
-    if fallback.has_measurement and is_far_out(est, est.prior.mean):
-        drop_lost_predictions(est)
+    if fallback.has_measurement:
+        drop_lost_predictions(est, stage)
     status = solve_sample(est)
     results.status[row] = max(status, fallback.unreported)
     fallback.unreported = 0

@@ -39,6 +39,7 @@ class Plant(Struct):
     model_noise: Matrix
     x0: Vector
     root0: Matrix
+    drift: Vector  # the deviation that one sample's noise gives each state
     spread: Vector  # how far each state may be from its estimate, generously
     typical: Vector  # the same, within its bounds
 
@@ -166,6 +167,8 @@ class Fallback(Struct):
     variances: Vector
     known: Vector
     cap: Matrix
+    outputs: Vector  # h and its Jacobian at one point, apart from the QP
+    sensitivity: Matrix
     cost: float  # of the last window
     rejections: int
     unreported: int
