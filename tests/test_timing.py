@@ -24,10 +24,17 @@ def in_order(Y, U, steps, **changes):
     return kalman(matrices, np.array(Y), np.array(U), **tuning)[0]
 
 
+WINDOWS = [{}, {"arrival": "filtering"}, {"rti": True}, {"horizon": None}, {"horizon": 1}]
+
+
+def build(which):
+    if which == 0:
+        return fm.KalmanFilter(OSCILLATOR, **TUNING)
+    return fm.MHE(OSCILLATOR, **{"horizon": 4} | WINDOWS[which - 1], **TUNING)
+
+
 def estimators():
-    yield fm.KalmanFilter(OSCILLATOR, **TUNING)
-    for options in ({}, {"arrival": "filtering"}, {"rti": True}, {"horizon": None}, {"horizon": 1}):
-        yield fm.MHE(OSCILLATOR, **{"horizon": 4} | options, **TUNING)
+    return map(build, range(1 + len(WINDOWS)))
 
 
 def irregular_log():
@@ -59,7 +66,7 @@ actions = st.tuples(
 
 @given(st.integers(0, 5), st.lists(actions, min_size=20, max_size=60))
 def test_any_sequence_of_calls_equals_the_in_order_filter(tmp_path_factory, which, sequence):
-    estimator, path = list(estimators())[which], tmp_path_factory.mktemp("state") / "state.npz"
+    estimator, path = build(which), tmp_path_factory.mktemp("state") / "state.npz"
     reach = [0, 4, 4, 4, 100, 1][which]
     Y, R, U, steps = [np.full(2, np.nan)], [np.eye(2)], [], []
     for action, seed in sequence:
@@ -75,7 +82,7 @@ def test_any_sequence_of_calls_equals_the_in_order_filter(tmp_path_factory, whic
             Y, R, U, steps = [np.full(2, np.nan)], [np.eye(2)], [], []
         elif action == "save":
             estimator.save(path)
-            estimator = list(estimators())[which]
+            estimator = build(which)
             estimator.restore(path)
         elif action == "pickle":
             estimator = pickle.loads(pickle.dumps(estimator))

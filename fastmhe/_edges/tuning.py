@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._estimators import logs, runs
-from fastmhe._estimators.core import Core
+from fastmhe._estimators.assembly import new_core
 from fastmhe._estimators.design import Design, check_extended_filter
 from fastmhe._estimators.formulation import ldl
 from fastmhe._estimators.logs import CheckedLog
@@ -58,7 +58,7 @@ class _Covariance:
 
 def _log_likelihood(design: Design, log: CheckedLog) -> float:
     """From the filter's innovations. -inf if a sample fails."""
-    core = Core(design, 2)
+    core = new_core(design, 2)
     results = core.layout.results(len(log.Y))
     runs.run(core, log, results)
     measured = ~np.isnan(log.Y)

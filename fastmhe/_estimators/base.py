@@ -12,6 +12,7 @@ from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._data import frames
 from fastmhe._estimators import logs, runs, snapshot, storage
+from fastmhe._estimators.assembly import new_core
 from fastmhe._estimators.core import Core
 from fastmhe._estimators.design import MAX_HORIZON, Design, check_start
 from fastmhe._estimators.formulation import root
@@ -167,7 +168,7 @@ class BaseEstimator(Runner):
             capacity = max(_FIRST_CAPACITY, room, len(saved["states"]) + 1 if saved else 0)
         else:
             capacity = max(2, design.horizon + 1)
-        core = Core(design, capacity)
+        core = new_core(design, capacity)
         if saved:
             snapshot.put(core, saved)
             self._last_run = (float(saved["last_time"]), int(saved["last_time_samples"]))

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from fastmhe._checks import Array
-from fastmhe._estimators import attachments
 from fastmhe._estimators.design import ARRIVAL_RULES, Design
 from fastmhe._estimators.formulation import Row, channels, noises, root, stage_rows
 from fastmhe._estimators.logs import CheckedLog
@@ -30,9 +29,9 @@ _PERFORM = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
 
 
 class Core:
-    """Memory for a window of up to `capacity` stages, at the start of a run."""
+    """Memory for a window of up to `capacity` stages. `assembly.new_core` completes it."""
 
-    def __init__(self, design: Design, capacity: int, size_name: str = "horizon") -> None:
+    def __init__(self, design: Design, capacity: int, size_name: str) -> None:
         self.design, self.capacity, self.layout = design, capacity, ResultLayout(design)
         self.noise = noises(design)
         self.rows = stage_rows(design, self.noise)
@@ -65,11 +64,6 @@ class Core:
         est.keep((self.library, compiled))
         self.set_rows(self.rows)
         self.set_measurement_covariance(design.R)
-        if design.homotopy:
-            est.assign(homotopy=attachments.homotopy(self, design.homotopy), has_homotopy=True)
-        if design.mixture:
-            est.assign(mixture=attachments.mixture(self, design.mixture), has_mixture=True)
-        self.start(design.x0, design.P0)
 
     def perform(self, action: int) -> int:
         """Raises what a callback raised meanwhile."""
@@ -294,6 +288,7 @@ class Core:
     def _search(self) -> state.Search:
         ld, nw = self.layout.ld, len(self.noise.variance)
         slots = 1 + (ACCELERATION_DEPTH if self.capacity <= LONG_WINDOW else 1)
+        most_rows = 2 * len(self.rows) + nw if self.design.homotopy else len(self.rows)
         return state.Search(
             base=self._point(),
             goal=self._point(),
@@ -302,7 +297,7 @@ class Core:
             margin=self._vector(),
             old_margin=self._vector(),
             goals=np.zeros((slots, ld + self.capacity * (ld + nw))),
-            steps=np.zeros((slots, ld + self.capacity * (nw + attachments.most_rows(self)))),
+            steps=np.zeros((slots, ld + self.capacity * (nw + most_rows))),
             gram=np.zeros((slots, slots)),
             system=np.zeros((slots, slots)),
         )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastmhe._checks import Array
-from fastmhe._estimators.core import Core
+from fastmhe._estimators.assembly import new_core
 from fastmhe._estimators.design import DEFAULT_MAX_ITER, DEFAULT_TOL, Design
 from fastmhe._estimators.logs import CheckedLog
 from fastmhe._estimators.runs import as_one_problem
@@ -39,7 +39,7 @@ def start_uncertainty(
     wide = _WIDENING * np.max(spreads, axis=0)
     whole = replace(as_one_problem(design), x0=z[0, :nx], P0=np.diag(wide))
     whole = replace(whole, homotopy=None, mixture=None, tol=DEFAULT_TOL, max_iter=DEFAULT_MAX_ITER)
-    core = Core(whole, max(2, len(z)), "The log")
+    core = new_core(whole, max(2, len(z)), "The log")
     core.est.sample.known[model.nu : -1] = values[-1]
     results = core.layout.results(len(z))
     results.z[:, :nx], results.z[:, nx:] = z[:, :nx], z[-1, nx:]

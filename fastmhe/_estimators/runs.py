@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fastmhe._estimators.assembly import new_core
 from fastmhe._estimators.core import Core
 from fastmhe._estimators.design import Design
 from fastmhe._estimators.logs import CheckedLog
@@ -35,7 +36,7 @@ def run(core: Core, log: CheckedLog, results: state.Results) -> None:
 
 def _fresh(origin: Core, design: Design, capacity: int) -> Core:
     """A core with the origin's x0, P0 and parameter values."""
-    core, nu, nx = Core(design, max(2, capacity), "Y"), design.model.nu, design.model.nx
+    core, nu, nx = new_core(design, max(2, capacity), "Y"), design.model.nu, design.model.nx
     core.est.sample.known[nu:] = origin.est.sample.known[nu:]
     core.start(design.x0, design.P0)
     core.est.plant.x0[:nx] = origin.est.plant.x0[:nx]

@@ -1,7 +1,7 @@
 """Going back to the window as it was before the current solve."""
 
 from fastmhe._methods.basics import copy_point, fill
-from fastmhe._methods.rows import set_measurement_rows
+from fastmhe._methods.rows import forget_active_set, set_measurement_rows
 from fastmhe._methods.state import Estimator
 from fastmhe._native.jit import native
 from fastmhe._native.views import copy
@@ -22,9 +22,7 @@ def rewind(est: Estimator) -> None:
     copy_point(est, est.fallback.point, est.point)
     fill(est.search.margin, 0.0)
     est.blended = False
-    for k in range(est.window.stages):
-        for row in range(est.qp.place.shape[1]):
-            est.qp.place[k, row] = 0
+    forget_active_set(est.qp, est.window.stages)
 
 
 @native

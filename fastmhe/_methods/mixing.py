@@ -13,7 +13,7 @@ import math
 from fastmhe import _qp
 from fastmhe._methods.basics import add, count_factorizations, dot, fill
 from fastmhe._methods.linearize import linearize
-from fastmhe._methods.rows import drop_row
+from fastmhe._methods.rows import drop_row, forget_active_set
 from fastmhe._methods.sqp import solve_window
 from fastmhe._methods.state import Estimator
 from fastmhe._methods.status import CONVERGED, STALLED, TIME_LIMIT
@@ -182,6 +182,9 @@ def solve_by_mixing(est: Estimator) -> int:
     mixture, settings, cost = est.mixture, est.settings, math.inf
     copy(mixture.previous, mixture.weights)
     set_weights(est, mixture.weights)
+    # These guesses are not saved, and a restored run must take the same path.
+    forget_active_set(mixture.qp, est.window.stages)
+    forget_active_set(mixture.summary, 1)
     for _ in range(mixture.iterations):
         linearize(est, est.qp)
         status = solve_window(est, settings.affine, False, settings.max_iter)

@@ -17,6 +17,13 @@ def drop_row(qp: Qp, k: int, row: int) -> None:
 
 
 @native
+def forget_active_set(qp: Qp, stages: int) -> None:
+    for k in range(stages):
+        for row in range(qp.place.shape[1]):
+            qp.place[k, row] = 0
+
+
+@native
 def set_row(est: Estimator, k: int, row: int, variance: float) -> None:
     """Pass a variance of 1 for a row that is not a loss."""
     rows, qp = est.rows, est.qp

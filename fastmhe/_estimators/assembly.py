@@ -1,25 +1,29 @@
-"""The extra memory of the homotopy and of the multiple-model iteration."""
+"""A core with the extra memory that a homotopy or a mix of models needs, ready to run."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fastmhe._checks import Array
-from fastmhe._estimators.design import HomotopyPlan, MixturePlan
+from fastmhe._estimators.core import Core
+from fastmhe._estimators.design import Design, HomotopyPlan, MixturePlan
 from fastmhe._estimators.formulation import Noises, channels, root
 from fastmhe._methods import state
 from fastmhe._native.layout import aligned_zeros
 from fastmhe._qp import Qp, new_qp
 
-if TYPE_CHECKING:
-    from fastmhe._estimators.core import Core
-
 QUADRATURE_NODES = 16
 
 
-def most_rows(core: "Core") -> int:
-    """An upper bound on the rows of any QP that the SQP loop solves."""
-    return 2 * len(core.rows) + len(core.noise.variance) if core.design.homotopy else len(core.rows)
+def new_core(design: Design, capacity: int, size_name: str = "horizon") -> Core:
+    """`size_name` is the argument to blame if the window is too large."""
+    core = Core(design, capacity, size_name)
+    if design.homotopy:
+        core.est.assign(homotopy=_homotopy(core, design.homotopy), has_homotopy=True)
+    if design.mixture:
+        core.est.assign(mixture=_mixture(core, design.mixture), has_mixture=True)
+    core.start(design.x0, design.P0)
+    return core
 
 
 def _noise_inverse(noise: Noises) -> Array:
@@ -30,14 +34,14 @@ def _noise_inverse(noise: Noises) -> Array:
     return np.sqrt(noise.variance)[:, None] * np.linalg.pinv(effect / norms[:, None]) / norms
 
 
-def _source(core: "Core", own: str, stand_in: str) -> int:
+def _source(core: Core, own: str, stand_in: str) -> int:
     if stand_in in core.compiled:
         return state.GIVEN
     mapped = "state_map" in core.compiled and not core.compiled[own].affine
     return state.FROM_STATE_MAP if mapped else state.OWN_MODEL
 
 
-def homotopy(core: "Core", plan: HomotopyPlan) -> state.Continuation:
+def _homotopy(core: Core, plan: HomotopyPlan) -> state.Continuation:
     rows, noise, n, ld, ny = core.rows, core.noise, core.layout.n, core.layout.ld, core.est.plant.ny
     nw, outputs = len(noise.variance), len(channels(rows, "y", "v"))
     noise_rows = np.vstack(
@@ -88,7 +92,7 @@ def homotopy(core: "Core", plan: HomotopyPlan) -> state.Continuation:
     )
 
 
-def _whitening(core: "Core") -> Array:
+def _whitening(core: Core) -> Array:
     """Whitens a defect of the dynamics. Empty unless every defect has a plain quadratic cost."""
     noise, n = core.noise, core.layout.n
     plain = all(row.kind == "x" or (row.softness, row.cap) == (1, np.inf) for row in core.rows)
@@ -109,7 +113,7 @@ def _weights_qp(plan: MixturePlan, capacity: int, noises: int, **rows: Any) -> Q
     return qp
 
 
-def mixture(core: "Core", plan: MixturePlan) -> state.Mixture:
+def _mixture(core: Core, plan: MixturePlan) -> state.Mixture:
     rows, noise, n, count = core.rows, core.noise, core.layout.n, len(plan.weights0)
     outputs, correlated = len(channels(rows, "y", "v")), channels(rows, "correlated_w")
     qp = _weights_qp(
