@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from random_qp import KINDS, call, kkt_error, load, random_problem, solve_outside, tail_gradient
 
@@ -86,6 +86,7 @@ def test_the_tail_gradient_is_that_of_the_unconstrained_cost(kernels, form):
 @given(
     seeds, st.integers(1, 9), st.sampled_from([1, 1e-3, 1e-9, 0]), st.booleans(), complete_methods
 )
+@example(10649, 2, 0, True, _qp.AUTOMATIC)  # rounding once gave a repeated row a huge multiplier
 def test_degenerate_and_nearly_infeasible_problems(seed, n, width, mixed, method):
     rng = np.random.default_rng(seed)
     problem = random_problem(rng, n, 6, kinds=KINDS, mixed=mixed, width=width)

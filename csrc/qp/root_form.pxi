@@ -164,7 +164,7 @@ cdef void filter_rows(Qp* qp, Size k, double* mean, double* slope) noexcept nogi
         load_row(qp, k, i, c)
         miss = (qp.problem.offset[row] - qp.system.target[row]) + dot(m, ld, c, mean)
         if turn.length == 0 and qp.problem.softness[row] == 0:
-            if fabs(miss) <= 1e-11 * (row_scale(qp, k, i) + fabs(qp.problem.offset[row])):
+            if fabs(miss) <= 1e-9 * (row_scale(qp, k, i) + fabs(qp.problem.offset[row])):
                 miss = 0
         reflect(0, m, qp.root.row_mirror + slot * ld, slope)
         qp.solution.multiplier[row] = (miss - turn.length * slope[turn.axis]) * precision
