@@ -94,11 +94,11 @@ class Core:
         P[:nx, :nx] = P0
         est.plant.x0[: design.n] = [*x0, *(design.model.params[name] for name in design.parameters)]
         est.plant.root0[:, : design.n] = root(P).T
-        drift = est.plant.drift
-        spread = np.sqrt(np.diag(P) + (design.horizon or 1) * drift**2)
+        jitter = est.plant.jitter
+        spread = np.sqrt(np.diag(P) + (design.horizon or 1) * jitter**2)
         est.plant.spread[:] = np.where(spread > 0, spread, np.abs(est.plant.x0[: design.n]) + 1)
         limits = [est.plant.spread, design.z_bounds[1] - design.z_bounds[0]]
-        limits.append(np.where(drift > 0, 1e3 * drift, np.inf))
+        limits.append(np.where(jitter > 0, 1e3 * jitter, np.inf))
         est.plant.typical[:] = np.min(limits, axis=0)
         est.prior.largest_trace = LARGEST_GROWTH * np.trace(P)
         est.sample.known[: design.model.nu] = 0
@@ -198,7 +198,7 @@ class Core:
             model_noise=self.stages(arguments),
             x0=self._vector(),
             root0=self._square(),
-            drift=np.sqrt(self.noise.G**2 @ self.noise.variance),
+            jitter=np.sqrt(self.noise.G**2 @ self.noise.variance),
             spread=np.zeros(n),
             typical=np.zeros(n),
         )

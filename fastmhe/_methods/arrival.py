@@ -100,7 +100,7 @@ def diffuse_update(est: Estimator) -> None:
     find_resolution(est, resolution)
     fill(flat(est.prior.next_root), 0.0)
     for i in range(plant.n):
-        widest = max(WIDEST_PRIOR * max(resolution[i], plant.drift[i]), plant.spread[i])
+        widest = max(WIDEST_PRIOR * max(resolution[i], plant.jitter[i]), plant.spread[i])
         est.prior.next_root[i, i] = min(math.sqrt(DIFFUSE) * plant.spread[i], widest)
 
 

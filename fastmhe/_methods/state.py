@@ -39,7 +39,7 @@ class Plant(Struct):
     model_noise: Matrix
     x0: Vector
     root0: Matrix
-    drift: Vector  # the deviation that one sample's noise gives each state
+    jitter: Vector  # the deviation that one sample's noise gives each state
     spread: Vector  # how far each state may be from its estimate, generously
     typical: Vector  # the same, within its bounds
 
