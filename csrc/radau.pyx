@@ -5,7 +5,7 @@ from libc.math cimport NAN, fabs, fmax, isfinite, ldexp, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from fastmhe._native.layout import aligned_zeros, padded
+from fastmhe._codegen.layout import aligned_zeros, padded
 
 ctypedef Py_ssize_t Int
 

@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec  # no-cython-lint
 
-from fastmhe._methods import state, status  # no-cython-lint
+from fastmhe._solver import state, status  # no-cython-lint
 
 cnp.import_array()
 

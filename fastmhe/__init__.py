@@ -1,14 +1,12 @@
 """Moving horizon estimation from NumPy models, in microseconds per sample."""
 
-from fastmhe._edges.adapters import to_control, to_numba
-from fastmhe._edges.log_files import read_log
-from fastmhe._edges.many import run_many
-from fastmhe._edges.tuning import tune
+from fastmhe._calibration.tuning import tune
 from fastmhe._estimators.filters import EKF, KalmanFilter
 from fastmhe._estimators.history import History
 from fastmhe._estimators.mhe import MHE
 from fastmhe._estimators.multi_model import MultiModelMHE
-from fastmhe._estimators.options import (
+from fastmhe._ext.runner import Estimate
+from fastmhe._formulation.options import (
     L1,
     Constraint,
     Deadband,
@@ -18,9 +16,11 @@ from fastmhe._estimators.options import (
     Huber,
     Parameter,
 )
-from fastmhe._ext.runner import Estimate
-from fastmhe._methods.status import Status
-from fastmhe._models import Model
+from fastmhe._interop.adapters import to_control, to_numba
+from fastmhe._interop.log_files import read_log
+from fastmhe._interop.many import run_many
+from fastmhe._model import Model
+from fastmhe._solver.status import Status
 from fastmhe._version import __version__ as __version__
 
 __all__ = [

@@ -8,9 +8,8 @@ from typing import Annotated
 
 import numpy as np
 
-from fastmhe._ext.cpu import kernel_sets
-from fastmhe._native.layout import aligned_zeros, padded
-from fastmhe._native.structs import (
+from fastmhe._codegen.layout import aligned_zeros, padded
+from fastmhe._codegen.structs import (
     BorrowedFloat,
     BorrowedInt,
     ByteMatrix,
@@ -22,6 +21,7 @@ from fastmhe._native.structs import (
     Struct,
     Vector,
 )
+from fastmhe._ext.cpu import kernel_sets
 
 SOLVED, INFEASIBLE, STALLED, NOT_FINITE = range(4)
 AUTOMATIC, INTERIOR_POINT, ACTIVE_SET = range(3)

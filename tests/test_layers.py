@@ -7,8 +7,9 @@ import fastmhe
 
 PACKAGE = Path(fastmhe.__file__).parent
 LAYERS = [
-    *("_version", "_checks", "_files", "_progress", "_extras", "_data", "_ext", "_native", "_qp"),
-    *("_models", "_methods", "_estimators", "_problems", "_edges", "__init__", "_cli", "__main__"),
+    *("_version", "_checks", "_files", "_progress", "_extras", "_io", "_ext", "_codegen", "_qp"),
+    *("_model", "_solver", "_formulation", "_estimators", "_problems", "_calibration", "_interop"),
+    *("__init__", "_cli", "__main__"),
 ]
 
 

@@ -13,9 +13,9 @@ import pytest
 from common import estimator
 
 import fastmhe as fm
-from fastmhe._methods import loader
-from fastmhe._native import cache
+from fastmhe._codegen import cache
 from fastmhe._problems import PROBLEMS
+from fastmhe._solver import loader
 
 _, Y, U = PROBLEMS["cart"].simulate(0, 50)
 

@@ -5,10 +5,10 @@ import platform
 from importlib import metadata
 
 from fastmhe import __version__, _qp
+from fastmhe._codegen import cache
+from fastmhe._codegen.llvm import host_cpu
 from fastmhe._ext.cpu import kernel_sets
-from fastmhe._methods import loader
-from fastmhe._native import cache
-from fastmhe._native.llvm import host_cpu
+from fastmhe._solver import loader
 
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "pandas", "matplotlib", "control", "casadi")
 

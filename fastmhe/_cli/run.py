@@ -12,11 +12,11 @@ from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from fastmhe._data import delimited, plot
-from fastmhe._edges import log_files
 from fastmhe._estimators.base import BaseEstimator
 from fastmhe._estimators.history import History
 from fastmhe._files import write_atomically
+from fastmhe._interop import log_files
+from fastmhe._io import delimited, plot
 
 SAMPLES_FAILED = 1
 

@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._data import frames
-from fastmhe._estimators import logs, runs, snapshot, storage
-from fastmhe._estimators.assembly import new_core
-from fastmhe._estimators.core import Core
-from fastmhe._estimators.design import MAX_HORIZON, Design, check_start
-from fastmhe._estimators.formulation import root
+from fastmhe._estimators import runs, snapshot, storage
+from fastmhe._estimators.assembly import new_memory
 from fastmhe._estimators.history import History, history, warn_of_failures
-from fastmhe._estimators.logs import CheckedLog
+from fastmhe._estimators.memory import Memory
 from fastmhe._ext.runner import Estimate, Runner
-from fastmhe._methods import state
-from fastmhe._models import Model
+from fastmhe._formulation.rows import root
+from fastmhe._formulation.specification import MAX_HORIZON, Specification, check_start
+from fastmhe._io import frames, logs
+from fastmhe._io.logs import CheckedLog
+from fastmhe._model import Model
+from fastmhe._solver import state
 
 _FIRST_CAPACITY = 64
 # Other libraries let a program assign these. Here that would silently change nothing.
@@ -34,14 +34,14 @@ class BaseEstimator(Runner):
     """What MHE, MultiModelMHE, KalmanFilter and EKF have in common."""
 
     _kind: str
-    _core: Core
+    _memory: Memory
     # The time stamp of the last run's last row, and the sample count after that run.
     _last_run: tuple[float, int] = (0.0, -1)
 
     @property
     def model(self) -> Model:
         """The model that the estimator was built with."""
-        return self._core.design.model
+        return self._memory.spec.model
 
     def run(
         self, Y: ArrayLike, U: ArrayLike | None = None, *, t: ArrayLike | None = None
@@ -60,8 +60,8 @@ class BaseEstimator(Runner):
         """Solves the whole log as one problem from x0 and P0. The estimator stays as it was."""
         log = logs.check_log(self.model, Y, U, t)
         with self._exclusive():
-            results = runs.smooth(self._core, log)
-            smoothed = history(self._core.design, log, results, self._core.est.sample.known)
+            results = runs.smooth(self._memory, log)
+            smoothed = history(self._memory.spec, log, results, self._memory.est.sample.known)
         return warn_of_failures(smoothed)
 
     def forecast(self, U: ArrayLike | None = None, *, steps: int | None = None) -> Array:
@@ -71,48 +71,48 @@ class BaseEstimator(Runner):
             raise ValueError("forecast needs the inputs U, or a number of steps.")
         count = None if steps is None else checks.whole(steps, "steps", 0, MAX_HORIZON)
         with self._exclusive():
-            core = self._core
+            memory = self._memory
             if U is None:
                 self._require_input("U")
-                inputs = np.tile(core.est.sample.known[: model.nu], (count or 0, 1))
+                inputs = np.tile(memory.est.sample.known[: model.nu], (count or 0, 1))
             else:
                 inputs = logs.check_inputs(model, U)
             if count not in (None, len(inputs)):
                 raise ValueError(f"steps is {count}, but U has {len(inputs)} rows.")
-            results = state.Results(z=np.zeros((len(inputs), core.layout.n)))
-            core.est.log.assign(U=inputs, results=results)
+            results = state.Results(z=np.zeros((len(inputs), memory.layout.n)))
+            memory.est.log.assign(U=inputs, results=results)
             try:
-                self._core.perform(state.FORECAST)
+                self._memory.perform(state.FORECAST)
             finally:
-                core.unload()
+                memory.unload()
         return np.ascontiguousarray(results.z[:, : model.nx])
 
     def reset(self, x0: ArrayLike | None = None, P0: ArrayLike | None = None) -> None:
         """Starts again, from the constructor's x0 and P0 unless others are given."""
-        design = self._core.design
+        spec = self._memory.spec
         start = check_start(
-            self.model, design.x0 if x0 is None else x0, design.P0 if P0 is None else P0
+            self.model, spec.x0 if x0 is None else x0, spec.P0 if P0 is None else P0
         )
         with self._exclusive():
-            self._core.start(*start)
+            self._memory.start(*start)
             self._last_run = BaseEstimator._last_run
 
     def set_params(self, values: Mapping[str, float] | None = None, /, **named: float) -> None:
         """Changes fixed parameters from now on. Earlier samples keep the values that they had."""
-        design = self._core.design
-        fixed = [name for name in self.model.params if name not in design.parameters]
+        spec = self._memory.spec
+        fixed = [name for name in self.model.params if name not in spec.parameters]
         if not isinstance(values, Mapping | None):
             raise TypeError(f"set_params takes a mapping or keywords, not {values!r}.")
         changes = {}
         for name, value in {**(values or {}), **named}.items():
-            if name not in fixed or design.mixture:
-                known = [] if design.mixture else fixed
+            if name not in fixed or spec.mixture:
+                known = [] if spec.mixture else fixed
                 raise ValueError(f"{name!r} is not among the fixed parameters, which are {known}.")
             changes[self.model.nu + list(self.model.params).index(name)] = checks.number(
                 value, name
             )
         with self._exclusive():
-            est = self._core.est
+            est = self._memory.est
             for column, value in changes.items():
                 est.sample.known[column] = value
                 if not est.updated:
@@ -121,14 +121,14 @@ class BaseEstimator(Runner):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the running state to a file. An existing file is replaced whole or not at all."""
         with self._exclusive():
-            storage.write(path, self._kind, self._core, self._snapshot())
+            storage.write(path, self._kind, self._memory, self._snapshot())
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Continues from a file that an estimator built the same way has saved."""
         with self._exclusive():
-            design, saved = storage.read(path, self._kind, self._core.design)
+            spec, saved = storage.read(path, self._kind, self._memory.spec)
             try:
-                self._rebuild(design, saved)
+                self._rebuild(spec, saved)
             except (ValueError, KeyError, TypeError, OverflowError) as error:
                 raise storage.damaged(path, error) from None
 
@@ -142,10 +142,10 @@ class BaseEstimator(Runner):
 
     def __reduce__(self) -> tuple[Any, ...]:
         with self._exclusive():
-            return _revive, (type(self), self._core.design, self._snapshot())
+            return _revive, (type(self), self._memory.spec, self._snapshot())
 
     def __repr__(self) -> str:
-        horizon = self._core.design.horizon
+        horizon = self._memory.spec.horizon
         window = "" if horizon == 0 else f", horizon={horizon}"
         return f"{type(self).__name__}({self.model!r}{window})"
 
@@ -153,47 +153,47 @@ class BaseEstimator(Runner):
         with self._exclusive(), self._undone_on_error():
             self._make_room(len(log.Y), "Y")
             self._continue_clock(log)
-            results = self._core.layout.results(len(log.Y))
-            runs.run(self._core, log, results)
+            results = self._memory.layout.results(len(log.Y))
+            runs.run(self._memory, log, results)
             if log.t is not None and len(log.t):
-                self._core.est.results.P[0] = results.P[-1]
-                self._last_run = (float(log.t[-1]), self._core.est.samples)
-            return history(self._core.design, log, results, self._core.est.sample.known)
+                self._memory.est.results.P[0] = results.P[-1]
+                self._last_run = (float(log.t[-1]), self._memory.est.samples)
+            return history(self._memory.spec, log, results, self._memory.est.sample.known)
 
     def _rebuild(
-        self, design: Design, saved: snapshot.Snapshot | None = None, room: int = 0
+        self, spec: Specification, saved: snapshot.Snapshot | None = None, room: int = 0
     ) -> None:
         """Moves to new memory. On any error the old memory stays in use."""
-        if design.horizon is None:
+        if spec.horizon is None:
             capacity = max(_FIRST_CAPACITY, room, len(saved["states"]) + 1 if saved else 0)
         else:
-            capacity = max(2, design.horizon + 1)
-        core = new_core(design, capacity)
+            capacity = max(2, spec.horizon + 1)
+        memory = new_memory(spec, capacity)
         if saved:
-            snapshot.put(core, saved)
+            snapshot.put(memory, saved)
             self._last_run = (float(saved["last_time"]), int(saved["last_time_samples"]))
-        limit = capacity if design.horizon is None else -1
-        plain, continuous = not core.calls_python, design.model._continuous
-        self._core = core
-        self._bind(core.est, core.layout, core.addresses(), limit, plain, continuous)
+        limit = capacity if spec.horizon is None else -1
+        plain, continuous = not memory.calls_python, spec.model._continuous
+        self._memory = memory
+        self._bind(memory.est, memory.layout, memory.addresses(), limit, plain, continuous)
 
     def _snapshot(self) -> snapshot.Snapshot:
         time, samples = self._last_run
         clock = {"last_time": np.array(time), "last_time_samples": np.array(samples)}
-        return snapshot.take(self._core) | clock
+        return snapshot.take(self._memory) | clock
 
     def _make_room(self, samples: int, name: str) -> None:
-        core, needed = self._core, self._core.est.window.stages + samples
-        if core.design.horizon is None and needed > core.capacity:
+        memory, needed = self._memory, self._memory.est.window.stages + samples
+        if memory.spec.horizon is None and needed > memory.capacity:
             if needed > MAX_HORIZON:
                 raise ValueError(
                     f"{name} would take the window past {MAX_HORIZON:,} samples. Set a horizon."
                 )
-            self._rebuild(core.design, self._snapshot(), max(needed, 2 * core.capacity))
+            self._rebuild(memory.spec, self._snapshot(), max(needed, 2 * memory.capacity))
 
     def _continue_clock(self, log: CheckedLog) -> None:
         """The last run had to guess the step after its last row. Redoes it with the true one."""
-        est, (time, samples) = self._core.est, self._last_run
+        est, (time, samples) = self._memory.est, self._last_run
         if log.t is None or not len(log.t) or samples != est.samples or est.updated:
             return
         if log.t[0] <= time:
@@ -208,7 +208,7 @@ class BaseEstimator(Runner):
         est.sample.assign(dt=dt, has_u=False)
         if est.settings.is_filter:
             est.prior.root[:, : est.plant.n] = root(est.results.P[0]).T
-        self._core.perform(state.RETIME)
+        self._memory.perform(state.RETIME)
 
     @contextmanager
     def _exclusive(self) -> Iterator[None]:
@@ -221,24 +221,24 @@ class BaseEstimator(Runner):
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:
         """An exception from a callback leaves the window half solved, so go back to before it."""
-        saved = self._snapshot() if self._core.calls_python else None
+        saved = self._snapshot() if self._memory.calls_python else None
         try:
             yield
         except BaseException:
             if saved:
-                self._rebuild(self._core.design, saved)
+                self._rebuild(self._memory.spec, saved)
             raise
 
     def _require_input(self, name: str) -> None:
-        if self.model.nu and not self._core.est.has_input:
+        if self.model.nu and not self._memory.est.has_input:
             raise ValueError(
                 f"{name} is missing. The model has {checks.counted(self.model.nu, 'input')}, "
                 "and none has been given yet."
             )
 
     def _check_delay(self, delay: Any) -> int:
-        delay, held = checks.whole(delay, "delay", 0, 2**62), self._core.est.window.stages - 1
-        if delay > held and self._core.design.horizon == 0:
+        delay, held = checks.whole(delay, "delay", 0, 2**62), self._memory.est.window.stages - 1
+        if delay > held and self._memory.spec.horizon == 0:
             raise ValueError(f"delay is {delay}, but a filter keeps no past samples. Use MHE.")
         if delay > held:
             raise ValueError(
@@ -267,33 +267,35 @@ class BaseEstimator(Runner):
 
         with self._undone_on_error():
             self._make_room(bool(predicts), "This sample")
-            sample = self._core.est.sample
+            sample = self._memory.est.sample
             sample.assign(has_u=u is not None, dt=dt or model._step)
             sample.u[:] = 0 if u is None else u
             estimate = self._update(y, R, delay) if updates else None
             if predicts:
-                self._core.perform(state.PREDICT)
-            elif self._core.calls_python:
+                self._memory.perform(state.PREDICT)
+            elif self._memory.calls_python:
                 # Now, while an error can still be undone: a snapshot would do it unguarded.
-                self._core.perform(state.SETTLE)
+                self._memory.perform(state.SETTLE)
         return estimate or self._state()
 
     def _update(self, y: Array, R: Array | None, delay: int) -> Estimate:
-        core = self._core
-        core.est.sample.y[:] = y
+        memory = self._memory
+        memory.est.sample.y[:] = y
         try:
-            core.est.sample.delay = delay
+            memory.est.sample.delay = delay
             if R is not None:
-                core.set_measurement_covariance(R)
-            self._core.perform(state.UPDATE)
+                memory.set_measurement_covariance(R)
+            self._memory.perform(state.UPDATE)
         finally:
-            core.est.sample.delay = 0
+            memory.est.sample.delay = 0
             if R is not None:
-                core.set_measurement_covariance(core.design.R)
+                memory.set_measurement_covariance(memory.spec.R)
         return self._estimate()
 
 
-def _revive(cls: type[BaseEstimator], design: Design, saved: snapshot.Snapshot) -> BaseEstimator:
+def _revive(
+    cls: type[BaseEstimator], spec: Specification, saved: snapshot.Snapshot
+) -> BaseEstimator:
     estimator = cls.__new__(cls)
-    estimator._rebuild(design, saved)
+    estimator._rebuild(spec, saved)
     return estimator

@@ -6,9 +6,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fastmhe._estimators.base import BaseEstimator
-from fastmhe._estimators.design import Design, check_extended_filter, check_problem
-from fastmhe._estimators.options import Parameter
-from fastmhe._models import Model
+from fastmhe._formulation.options import Parameter
+from fastmhe._formulation.specification import Specification, check_extended_filter, check_problem
+from fastmhe._model import Model
 
 
 class KalmanFilter(BaseEstimator):
@@ -22,7 +22,7 @@ class KalmanFilter(BaseEstimator):
         problem = check_problem(model, Q, R, x0, P0)
         if not (model._dynamics.affine and model._output.affine):
             raise ValueError("model is not affine in x, which KalmanFilter needs. Use EKF or MHE.")
-        self._rebuild(Design(**problem, horizon=0))
+        self._rebuild(Specification(**problem, horizon=0))
 
 
 class EKF(BaseEstimator):

@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastmhe._checks import Array
-from fastmhe._data import plot
-from fastmhe._data.plot import Panel
-from fastmhe._data.report import Report, describe_group, judge_innovations, undetermined_groups
 from fastmhe._estimators import review
-from fastmhe._estimators.design import Design
-from fastmhe._estimators.logs import CheckedLog
 from fastmhe._estimators.result_layout import ResultLayout
 from fastmhe._extras import require
-from fastmhe._methods import state
-from fastmhe._methods.status import LAST_OK, Status
+from fastmhe._formulation.specification import Specification
+from fastmhe._io import plot
+from fastmhe._io.logs import CheckedLog
+from fastmhe._io.plot import Panel
+from fastmhe._io.report import Report, describe_group, judge_innovations, undetermined_groups
+from fastmhe._solver import state
+from fastmhe._solver.status import LAST_OK, Status
 
 _STATUSES = np.array([None] * len(Status), dtype=object)
 _STATUSES[:] = list(Status)
@@ -40,7 +40,7 @@ class History:
     weights: Array | None
     arrival: dict[str, Array]
     innovation: Array
-    _design: Design
+    _spec: Specification
     _log: CheckedLog
     _fixed_values: Array  # of the model's parameters, during the run
     _joint_P: Array  # of the states and the estimated parameters
@@ -51,7 +51,7 @@ class History:
 
     def __repr__(self) -> str:
         failed = len(self) - int(self.ok.sum())
-        return f"History({len(self)} samples of {list(self._design.model.states)}, {failed} not ok)"
+        return f"History({len(self)} samples of {list(self._spec.model.states)}, {failed} not ok)"
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with the log's index, or else its times.
@@ -87,10 +87,10 @@ class History:
         if np.isnan(self._innovation_variance).all():
             findings.append("smooth() leaves no innovations. Use run() to check Q and R.")
         else:
-            for name, column in zip(self._design.model.outputs, self.innovation.T, strict=True):
+            for name, column in zip(self._spec.model.outputs, self.innovation.T, strict=True):
                 fits[name], misfits = judge_innovations(name, column)
                 findings += misfits
-        start = review.start_uncertainty(self._design, self._log, self._z, self.P, self._values)
+        start = review.start_uncertainty(self._spec, self._log, self._z, self.P, self._values)
         if start is None:
             findings.append("What the log determines is unknown: it has no solution as a whole.")
         else:
@@ -99,7 +99,7 @@ class History:
 
     @property
     def _names(self) -> list[str]:
-        return [*self._design.model.states, *self.params]
+        return [*self._spec.model.states, *self.params]
 
     @property
     def _z(self) -> Array:
@@ -148,20 +148,20 @@ class History:
             return log.t, str(name if name and np.array_equal(index, log.t) else "time")
         if kind in "fiu" and (name or kind == "f"):
             return np.asarray(index, float), str(name or "time")
-        dt = self._design.model.dt
+        dt = self._spec.model.dt
         return np.arange(len(self)) * (dt or 1), "time" if dt else "sample"
 
     def _panels(self) -> list[Panel]:
-        design, measured, z = self._design, self._log.Y, self._z
-        fitted = review.outputs_at(design, self._log, z, self._values)
-        for i in design.model._angles:  # on the turn on which each was measured
+        spec, measured, z = self._spec, self._log.Y, self._z
+        fitted = review.outputs_at(spec, self._log, z, self._values)
+        for i in spec.model._angles:  # on the turn on which each was measured
             turns = np.round((measured[:, i] - fitted[:, i]) / (2 * np.pi))
             fitted[:, i] = np.where(np.isnan(turns), np.nan, fitted[:, i] + 2 * np.pi * turns)
         panels = [
             Panel(name, fitted[:, i], measured=measured[:, i])
-            for i, name in enumerate(design.model.outputs)
+            for i, name in enumerate(spec.model.outputs)
         ]
-        lower, upper = design.with_parameter_bounds(design.clip or design.x_bounds)
+        lower, upper = spec.with_parameter_bounds(spec.clip or spec.x_bounds)
         for i, (name, deviation) in enumerate(zip(self._names, self._deviations.T, strict=True)):
             panels.append(Panel(name, z[:, i], deviation, bounds=(lower[i], upper[i])))
         return panels + [Panel(*weight, bounds=(0, 1)) for weight in self._weights_by_name()]
@@ -178,9 +178,9 @@ class History:
         return plot.draw(new_figure, *self._time_axis(), panels, ~self.ok)
 
 
-def history(design: Design, log: CheckedLog, results: state.Results, known: Array) -> History:
+def history(spec: Specification, log: CheckedLog, results: state.Results, known: Array) -> History:
     """`known` holds the inputs, the parameters' values and dt, as the model is given them."""
-    layout, model = ResultLayout(design), design.model
+    layout, model = ResultLayout(spec), spec.model
     return History(
         x=np.ascontiguousarray(results.z[:, : model.nx]),
         P=np.ascontiguousarray(results.P[:, : model.nx, : model.nx]),
@@ -190,7 +190,7 @@ def history(design: Design, log: CheckedLog, results: state.Results, known: Arra
         factorizations=results.factorizations,
         cost=results.cost,
         **layout.named(dict(results.items())),
-        _design=design,
+        _spec=spec,
         _log=log,
         _fixed_values=known[model.nu : -1].copy(),
         _joint_P=results.P,

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from fastmhe._checks import Array
-from fastmhe._estimators.core import Core
-from fastmhe._estimators.design import Design
-from fastmhe._estimators.options import L1, Deadband, DeadZoneArrival, ForgettingArrival, Huber
-from fastmhe._models import StageFunction
-from fastmhe._models.evaluation import PointFunction
+from fastmhe._estimators.memory import Memory
+from fastmhe._formulation.options import L1, Deadband, DeadZoneArrival, ForgettingArrival, Huber
+from fastmhe._formulation.specification import Specification
+from fastmhe._model import StageFunction
+from fastmhe._model.evaluation import PointFunction
 
 _TAGS: dict[type, str] = {Huber: "huber", L1: "l1", Deadband: "deadband"}
 _TAGS |= {DeadZoneArrival: "dead_zone", ForgettingArrival: "forgetting"}
@@ -25,50 +25,50 @@ _DISTANCES = np.array([0.001, 0.03, 0.3, 0.3, 1.0, 1.0])
 _EXPLICIT, _IMPLICIT, _OF_RANGE = 1e-11, 1e-7, 1e-5
 
 
-def structure(kind: str, design: Design) -> dict[str, Any]:
+def structure(kind: str, spec: Specification) -> dict[str, Any]:
     """Plain data, which must be equal."""
-    model, homotopy, constraints = design.model, design.homotopy, design.constraints
+    model, homotopy, constraints = spec.model, spec.homotopy, spec.constraints
     integrator = [model._recipe.method, model._recipe.substeps] if model._continuous else None
     return {
         "estimator": kind,
         "model": [model.nx, model.nu, model.ny, model.nw, len(model.params), integrator],
         "angles": sorted(model._angles),
-        "horizon": design.horizon,
-        "estimate": [[name, p.drift > 0] for name, p in design.parameters.items()],
-        "arrival": _TAGS.get(type(design.arrival), design.arrival),
-        "v_loss": [_TAGS.get(type(loss)) for loss in design.v_loss],
-        "w_loss": [_TAGS.get(type(loss)) for loss in design.w_loss],
+        "horizon": spec.horizon,
+        "estimate": [[name, p.drift > 0] for name, p in spec.parameters.items()],
+        "arrival": _TAGS.get(type(spec.arrival), spec.arrival),
+        "v_loss": [_TAGS.get(type(loss)) for loss in spec.v_loss],
+        "w_loss": [_TAGS.get(type(loss)) for loss in spec.w_loss],
         "constraints": constraints and constraints.function.size,
         "homotopy": homotopy and [homotopy.depth, *sorted(homotopy.functions)],
-        "model_error": bool(design.mixture and design.mixture.model_error.any()),
+        "model_error": bool(spec.mixture and spec.mixture.model_error.any()),
     }
 
 
-def choose_probes(core: Core) -> dict[str, Array]:
+def choose_probes(memory: Memory) -> dict[str, Array]:
     """Arguments near the newest sample's, where the functions are likely to be defined."""
-    est, design, model = core.est, core.design, core.design.model
+    est, spec, model = memory.est, memory.spec, memory.spec.model
     generator = np.random.default_rng(0)
 
     def near(center: Array, spread: Any) -> Array:
         offsets = generator.uniform(-1, 1, (len(_DISTANCES), len(center)))
         return center + _DISTANCES[:, None] * offsets * spread
 
-    z = near(est.point.z[est.window.stages - 1, : design.n], est.plant.typical)
+    z = near(est.point.z[est.window.stages - 1, : spec.n], est.plant.typical)
     known = np.tile(est.sample.known, (len(z), 1))
     known[:, -1] = model._step
     # A mixture's parameters are its weights. Equal ones would hide the order of the models.
-    varied = slice(-1) if design.mixture else slice(model.nu)
+    varied = slice(-1) if spec.mixture else slice(model.nu)
     known[:, varied] = near(known[0, varied], np.abs(known[0, varied]) + 1)
-    depth = design.homotopy.depth if design.homotopy else 0
+    depth = spec.homotopy.depth if spec.homotopy else 0
     return {
-        "probe_states": np.clip(z, *design.with_parameter_bounds(design.clip or design.x_bounds)),
+        "probe_states": np.clip(z, *spec.with_parameter_bounds(spec.clip or spec.x_bounds)),
         "probe_known": np.hstack([known, near(np.ones(depth * model.ny), 1.0)]),
-        "probe_w": near(np.zeros(model.nw), np.sqrt(np.diag(design.Q))),
+        "probe_w": near(np.zeros(model.nw), np.sqrt(np.diag(spec.Q))),
     }
 
 
-def _values(function: StageFunction, design: Design, probes: dict[str, Array]) -> Array:
-    call = PointFunction(function, tuple(design.parameters))
+def _values(function: StageFunction, spec: Specification, probes: dict[str, Array]) -> Array:
+    call = PointFunction(function, tuple(spec.parameters))
     values = np.full((len(probes["probe_states"]), function.size), np.nan)
     for i, z in enumerate(probes["probe_states"]):
         call.z[:], call.w[:] = z, probes["probe_w"][i, : len(call.w)]
@@ -78,27 +78,27 @@ def _values(function: StageFunction, design: Design, probes: dict[str, Array]) -
     return values
 
 
-def behaviour(design: Design, probes: dict[str, Array]) -> Iterator[tuple[str, str, Array]]:
+def behaviour(spec: Specification, probes: dict[str, Array]) -> Iterator[tuple[str, str, Array]]:
     """Numbers that must agree: the argument that they come from, their key, and rows of them."""
-    model = design.model
+    model = spec.model
     yield "model", "constants", np.array([[model._step, *model.params.values()]])
     if model._G is not None:
         yield "model", "G", model._G.reshape(1, -1)
     functions = [("model", "f", model._dynamics), ("model", "h", model._output)]
-    if design.constraints:
-        functions.append(("constraints", "g", design.constraints.function))
-    if design.homotopy:
-        functions += [("homotopy", *item) for item in design.homotopy.functions.items()]
+    if spec.constraints:
+        functions.append(("constraints", "g", spec.constraints.function))
+    if spec.homotopy:
+        functions += [("homotopy", *item) for item in spec.homotopy.functions.items()]
     for argument, key, function in functions:
-        yield argument, key, _values(function, design, probes)
+        yield argument, key, _values(function, spec, probes)
 
 
-def agree(design: Design, saved: Array, found: Array) -> bool:
+def agree(spec: Specification, saved: Array, found: Array) -> bool:
     """Only where both are finite, since a later integrator may succeed where this one fails."""
     both = np.isfinite(saved) & np.isfinite(found)
     if np.isfinite(saved).any() and not both.any():
         return False
     saved, found = np.where(both, saved, np.nan), np.where(both, found, np.nan)
-    share = _IMPLICIT if design.model._recipe.method == "radau" else _EXPLICIT
+    share = _IMPLICIT if spec.model._recipe.method == "radau" else _EXPLICIT
     allowed = share * abs(saved) + _OF_RANGE * (np.fmax.reduce(saved) - np.fmin.reduce(saved))
     return not (abs(saved - found) > allowed).any()

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from numpy.typing import ArrayLike
 
 from fastmhe import _checks as checks
-from fastmhe._estimators import design
-from fastmhe._estimators.design import DEFAULT_MAX_ITER, DEFAULT_TOL, Arrival, Design
-from fastmhe._estimators.options import Constraint, Homotopy, Parameter
 from fastmhe._estimators.windowed import BoundsLike, Losses, WindowEstimator
-from fastmhe._models import Model
+from fastmhe._formulation import specification
+from fastmhe._formulation.options import Constraint, Homotopy, Parameter
+from fastmhe._formulation.specification import DEFAULT_MAX_ITER, DEFAULT_TOL, Arrival, Specification
+from fastmhe._model import Model
 
 
 class MHE(WindowEstimator):
@@ -58,17 +58,17 @@ class MHE(WindowEstimator):
         max_iter: int = DEFAULT_MAX_ITER,
         time_limit: float | None = None,
     ) -> None:
-        problem = design.check_problem(
+        problem = specification.check_problem(
             model, Q, R, x0, P0, estimate, (x_bounds, w_bounds, v_bounds), (v_loss, w_loss)
         )
         if checks.flag(rti, "rti") and homotopy is not None:
             raise ValueError("rti takes one step per sample and homotopy takes several. Drop one.")
         self._rebuild(
-            Design(
+            Specification(
                 **problem,
-                **design.check_solver(horizon, arrival, tol, max_iter, time_limit),
-                constraints=design.check_constraints(model, constraints),
-                homotopy=design.check_homotopy(model, problem["R"], homotopy),
+                **specification.check_solver(horizon, arrival, tol, max_iter, time_limit),
+                constraints=specification.check_constraints(model, constraints),
+                homotopy=specification.check_homotopy(model, problem["R"], homotopy),
                 rti=bool(rti),
             )
         )

@@ -9,11 +9,17 @@ from numpy.typing import ArrayLike
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._estimators import design
-from fastmhe._estimators.design import DEFAULT_MAX_ITER, DEFAULT_TOL, Arrival, Design, MixturePlan
 from fastmhe._estimators.windowed import BoundsLike, Losses, WindowEstimator
-from fastmhe._models import Model
-from fastmhe._models.stage import MAX_DIMENSION
+from fastmhe._formulation import specification
+from fastmhe._formulation.specification import (
+    DEFAULT_MAX_ITER,
+    DEFAULT_TOL,
+    Arrival,
+    MixturePlan,
+    Specification,
+)
+from fastmhe._model import Model
+from fastmhe._model.stage import MAX_DIMENSION
 
 _TYPICAL_HORIZON = 100
 
@@ -62,10 +68,10 @@ class MultiModelMHE(WindowEstimator):
         time_limit: float | None = None,
     ) -> None:
         model = _mixture(models)
-        problem = design.check_problem(
+        problem = specification.check_problem(
             model, Q, R, x0, P0, None, (x_bounds, w_bounds, v_bounds), (v_loss, w_loss)
         )
-        solver = design.check_solver(horizon, arrival, tol, max_iter, time_limit)
+        solver = specification.check_solver(horizon, arrival, tol, max_iter, time_limit)
         if model_error is None and model_error_bounds is not None:
             raise ValueError("model_error_bounds needs model_error, the covariance of that term.")
         error = 0.0 if model_error is None else model_error
@@ -80,18 +86,18 @@ class MultiModelMHE(WindowEstimator):
                 model_error_bounds, "model_error_bounds", model.nx, "state"
             ),
         )
-        self._rebuild(Design(**problem, **solver, mixture=plan))
+        self._rebuild(Specification(**problem, **solver, mixture=plan))
 
     @property
     def weights(self) -> Array:
         """The current weights."""
-        return self._core.est.mixture.weights.copy()
+        return self._memory.est.mixture.weights.copy()
 
     @property
     def mixed_model(self) -> tuple[Array, Array, Array, Array]:
         """(A, B, C, D) at the current weights. Nonlinear models are linearised at the estimate."""
         with self._exclusive():
-            est, nu = self._core.est, self.model.nu
+            est, nu = self._memory.est, self.model.nu
             values = dict(zip(self.model.params, self.weights, strict=True))
             return self.model._linearize(self._state(), est.sample.known[:nu], values)
 
@@ -100,7 +106,7 @@ def _mixture(models: Any) -> Model:
     if not isinstance(models, Sequence) or not 1 <= len(models) <= MAX_DIMENSION:
         raise TypeError(f"models must be a list of 1 to {MAX_DIMENSION} models.")
     for i, model in enumerate(models):
-        design.check_model(model, f"models[{i}]")
+        specification.check_model(model, f"models[{i}]")
         if model._G is None:
             raise ValueError(f"models[{i}] takes its noise as an argument. Mixing needs G w.")
     mixed = Model._mixture(models)
@@ -132,7 +138,7 @@ def _check_weights(given: Any, count: int) -> Array:
 
 def _check_iterations(given: Any, model: Model, horizon: int | None) -> int:
     if not isinstance(given, str):
-        return checks.whole(given, "iterations", 1, design.MAX_ITERATIONS)
+        return checks.whole(given, "iterations", 1, specification.MAX_ITERATIONS)
     if given != "auto":
         raise ValueError(f"iterations is {given!r}. Give a count, or 'auto'.")
     # Deniz et al., inequality 26, with noises of three deviations and the expected arrival cost.

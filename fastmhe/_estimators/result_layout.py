@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from fastmhe._estimators.design import Design
-from fastmhe._methods.state import Results
-from fastmhe._methods.status import Status
-from fastmhe._native.layout import padded
+from fastmhe._codegen.layout import padded
+from fastmhe._formulation.specification import Specification
+from fastmhe._solver.state import Results
+from fastmhe._solver.status import Status
 
 _ARRIVAL_NOTES = ("forgetting", "outside_dead_zone", "trace")
 
@@ -17,11 +17,11 @@ class ResultLayout:
 
     statuses = tuple(Status)
 
-    def __init__(self, design: Design) -> None:
-        self.nx, self.n, self.ld = design.model.nx, design.n, padded(design.n)
-        self.estimated = tuple(design.parameters)
-        n, ny = self.n, design.model.ny
-        models = len(design.mixture.weights0) if design.mixture else 0
+    def __init__(self, spec: Specification) -> None:
+        self.nx, self.n, self.ld = spec.model.nx, spec.n, padded(spec.n)
+        self.estimated = tuple(spec.parameters)
+        n, ny = self.n, spec.model.ny
+        models = len(spec.mixture.weights0) if spec.mixture else 0
         fields: list[Any] = [(name, "i8") for name in ("status", "iterations", "factorizations")]
         shapes = {"cost": (), "z": (n,), "P": (n, n), "weights": (models,), "arrival": (3,)}
         shapes |= {"innovation": (ny,), "innovation_variance": (ny,)}

@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from fastmhe._checks import Array
-from fastmhe._estimators.assembly import new_core
-from fastmhe._estimators.design import DEFAULT_MAX_ITER, DEFAULT_TOL, Design
-from fastmhe._estimators.logs import CheckedLog
+from fastmhe._estimators.assembly import new_memory
 from fastmhe._estimators.runs import as_one_problem
-from fastmhe._methods import state
-from fastmhe._models.evaluation import PointFunction
+from fastmhe._formulation.specification import DEFAULT_MAX_ITER, DEFAULT_TOL, Specification
+from fastmhe._io.logs import CheckedLog
+from fastmhe._model.evaluation import PointFunction
+from fastmhe._solver import state
 
 # The first state's prior is this many times its largest variance, so that the log has to speak.
 _WIDENING = 100
 
 
-def outputs_at(design: Design, log: CheckedLog, z: Array, values: Array) -> Array:
+def outputs_at(spec: Specification, log: CheckedLog, z: Array, values: Array) -> Array:
     """h at each row's states and estimated parameters `z`, and other parameters `values`."""
-    output = PointFunction(design.model._output, tuple(design.parameters))
+    output = PointFunction(spec.model._output, tuple(spec.parameters))
     Y, known = np.empty_like(log.Y), np.column_stack([log.U, values, log.dt])
     for k in range(len(z)):
         output.z[:], output.known[:] = z[k], known[k]
@@ -27,24 +27,24 @@ def outputs_at(design: Design, log: CheckedLog, z: Array, values: Array) -> Arra
 
 
 def start_uncertainty(
-    design: Design, log: CheckedLog, z: Array, P: Array, values: Array
+    spec: Specification, log: CheckedLog, z: Array, P: Array, values: Array
 ) -> tuple[Array, Array] | None:
     """Prior variances of the first state and the parameters, and their covariance after the log.
 
     A filter's own P will not do. It linearises each sample at other parameter values, and so gains
     information that no data holds. None if the log cannot be solved as one problem.
     """
-    model, nx = design.model, design.model.nx
-    spreads = [np.diag(design.P0), z[:, :nx].var(axis=0), np.diag(P[0])]
+    model, nx = spec.model, spec.model.nx
+    spreads = [np.diag(spec.P0), z[:, :nx].var(axis=0), np.diag(P[0])]
     wide = _WIDENING * np.max(spreads, axis=0)
-    whole = replace(as_one_problem(design), x0=z[0, :nx], P0=np.diag(wide))
+    whole = replace(as_one_problem(spec), x0=z[0, :nx], P0=np.diag(wide))
     whole = replace(whole, homotopy=None, mixture=None, tol=DEFAULT_TOL, max_iter=DEFAULT_MAX_ITER)
-    core = new_core(whole, max(2, len(z)), "The log")
-    core.est.sample.known[model.nu : -1] = values[-1]
-    results = core.layout.results(len(z))
+    memory = new_memory(whole, max(2, len(z)), "The log")
+    memory.est.sample.known[model.nu : -1] = values[-1]
+    results = memory.layout.results(len(z))
     results.z[:, :nx], results.z[:, nx:] = z[:, :nx], z[-1, nx:]
-    core.load(log, results)
-    outcome = core.perform(state.SMOOTH)
+    memory.load(log, results)
+    outcome = memory.perform(state.SMOOTH)
     if outcome < 0 or not np.isfinite(results.P[0]).all():
         return None
-    return np.array([*wide, *(p.variance for p in design.parameters.values())]), results.P[0]
+    return np.array([*wide, *(p.variance for p in spec.parameters.values())]), results.P[0]

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from fastmhe._estimators.core import Core
-from fastmhe._methods import state
+from fastmhe._estimators.memory import Memory
+from fastmhe._solver import state
 
 Snapshot = dict[str, Any]
 
@@ -66,42 +66,42 @@ _HOMOTOPY_STAGE_STATES = {f"homotopy_{name}": f"homotopy.{name}" for name in "Fg
 _MIXTURE_ARRAYS = {"weights": "mixture.weights", "previous_weights": "mixture.previous"}
 
 
-def _numbers(core: Core) -> dict[str, str]:
-    return _NUMBERS | (_HOMOTOPY_NUMBERS if core.design.homotopy else {})
+def _numbers(memory: Memory) -> dict[str, str]:
+    return _NUMBERS | (_HOMOTOPY_NUMBERS if memory.spec.homotopy else {})
 
 
-def _arrays(core: Core, stages: int) -> Iterator[tuple[str, Any]]:
+def _arrays(memory: Memory, stages: int) -> Iterator[tuple[str, Any]]:
     """Views of the state, without padding and without unused stages."""
-    used, unpadded = slice(stages), slice(core.layout.n)
+    used, unpadded = slice(stages), slice(memory.layout.n)
     groups: list[tuple[dict[str, str], Any]] = [(_ARRAYS, ...), (_STATES, (..., unpadded))]
     groups += [(_STAGE_ARRAYS, used), (_STAGE_STATES, (used, ..., unpadded))]
-    if core.design.homotopy:
+    if memory.spec.homotopy:
         groups += [(_HOMOTOPY_STAGE_ARRAYS, used), (_HOMOTOPY_STAGE_STATES, (used, ..., unpadded))]
-    if core.design.mixture:
+    if memory.spec.mixture:
         groups.append((_MIXTURE_ARRAYS, ...))
     for places, part in groups:
         for key, place in places.items():
-            yield key, attrgetter(place)(core.est)[part]
+            yield key, attrgetter(place)(memory.est)[part]
 
 
-def _bound_rows(core: Core) -> dict[str, int]:
+def _bound_rows(memory: Memory) -> dict[str, int]:
     """The rows whose limits differ from sample to sample, by key."""
-    return {row.key: i for i, row in enumerate(core.rows) if not row.is_loss}
+    return {row.key: i for i, row in enumerate(memory.rows) if not row.is_loss}
 
 
-def take(core: Core) -> Snapshot:
-    est, stages, bounds = core.est, core.est.window.stages, _bound_rows(core)
+def take(memory: Memory) -> Snapshot:
+    est, stages, bounds = memory.est, memory.est.window.stages, _bound_rows(memory)
     if est.solved:
-        core.perform(state.SETTLE)
+        memory.perform(state.SETTLE)
     return {
-        **{key: np.array(attrgetter(place)(est)) for key, place in _numbers(core).items()},
-        **{key: array.copy() for key, array in _arrays(core, stages)},
-        "w": est.point.w[:stages] @ core.noise.factor.T,
+        **{key: np.array(attrgetter(place)(est)) for key, place in _numbers(memory).items()},
+        **{key: array.copy() for key, array in _arrays(memory, stages)},
+        "w": est.point.w[:stages] @ memory.noise.factor.T,
         # Limits on x, w, g and h - y. Infinity where a sample has none.
         "bounded": np.array(list(bounds), str),
         "lower": est.qp.lower[:stages, list(bounds.values())],
         "upper": est.qp.upper[:stages, list(bounds.values())],
-        "solver_rows": np.array([row.key for row in core.rows]),
+        "solver_rows": np.array([row.key for row in memory.rows]),
         "solver_active_set": est.qp.place[:stages].copy(),
     }
 
@@ -113,40 +113,40 @@ def _fitting(snapshot: Snapshot, key: str, shape: tuple[int, ...]) -> Any:
     return value
 
 
-def _put_rows(core: Core, snapshot: Snapshot, stages: int) -> None:
-    qp, bounds = core.est.qp, _bound_rows(core)
-    core.perform(state.REBUILD_ROWS)
+def _put_rows(memory: Memory, snapshot: Snapshot, stages: int) -> None:
+    qp, bounds = memory.est.qp, _bound_rows(memory)
+    memory.perform(state.REBUILD_ROWS)
     saved = [bounds[key] for key in snapshot["bounded"].tolist()]
     for limits, key, absent in ((qp.lower, "lower", -np.inf), (qp.upper, "upper", np.inf)):
         limits[:stages, list(bounds.values())] = absent
         limits[:stages, saved] = _fitting(snapshot, key, (stages, len(saved)))
     keys = snapshot["solver_rows"].tolist()
     places = _fitting(snapshot, "solver_active_set", (stages, len(keys)))
-    for i, row in enumerate(core.rows):
+    for i, row in enumerate(memory.rows):
         qp.place[:stages, i] = places[:, keys.index(row.key)] if row.key in keys else 0
-    core.set_rows(core.rows)
+    memory.set_rows(memory.rows)
 
 
-def put(core: Core, snapshot: Snapshot) -> None:
-    """Fills a new core. It may have other tuning, more bounds and more room than the saved one."""
-    est, noise, stages = core.est, core.noise, len(snapshot["states"])
-    if not 1 <= stages <= (1 if est.settings.is_filter else core.capacity):
+def put(memory: Memory, snapshot: Snapshot) -> None:
+    """Fills new memory. It may have other tuning, more bounds and more room than the saved one."""
+    est, noise, stages = memory.est, memory.noise, len(snapshot["states"])
+    if not 1 <= stages <= (1 if est.settings.is_filter else memory.capacity):
         raise ValueError(f"the window holds {stages} samples")
-    for key, array in _arrays(core, stages):
+    for key, array in _arrays(memory, stages):
         array[...] = _fitting(snapshot, key, array.shape)
-    for key, place in _numbers(core).items():
+    for key, place in _numbers(memory).items():
         owner, _, field = place.rpartition(".")
         setattr(attrgetter(owner)(est) if owner else est, field, _fitting(snapshot, key, ()).item())
     w = _fitting(snapshot, "w", (stages, len(noise.variance)))
     est.point.w[:stages] = np.where(noise.variance > 0, w @ np.linalg.inv(noise.factor).T, 0)
     est.window.stages = stages
-    _put_rows(core, snapshot, stages)
+    _put_rows(memory, snapshot, stages)
     if est.settings.is_filter or (stages == est.window.full and not est.prior.next_ready):
         # The next predict() needs the QP's factor, which is not saved but found again.
         est.solved = False
     if not (
         np.isfinite(est.point.z[:stages]).all()
-        and 0 <= est.fallback.unreported < len(core.layout.statuses)
-        and (not core.design.homotopy or est.homotopy.steps >= 1)
+        and 0 <= est.fallback.unreported < len(memory.layout.statuses)
+        and (not memory.spec.homotopy or est.homotopy.steps >= 1)
     ):
         raise ValueError("it holds values that no run produces")

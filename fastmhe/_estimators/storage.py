@@ -20,10 +20,10 @@ import numpy as np
 
 from fastmhe import _checks as checks
 from fastmhe._estimators import identity
-from fastmhe._estimators.core import Core
-from fastmhe._estimators.design import Design, check_bounds
+from fastmhe._estimators.memory import Memory
 from fastmhe._estimators.snapshot import Snapshot
 from fastmhe._files import write_atomically
+from fastmhe._formulation.specification import Specification, check_bounds
 
 FORMAT = "fastmhe state"
 VERSION = 1
@@ -39,12 +39,12 @@ def _path(path: Any) -> Path:
     return Path(path)
 
 
-def write(path: Any, kind: str, core: Core, snapshot: Snapshot) -> None:
-    design, probes = core.design, identity.choose_probes(core)
-    header = {"format": FORMAT, "version": VERSION, "structure": identity.structure(kind, design)}
+def write(path: Any, kind: str, memory: Memory, snapshot: Snapshot) -> None:
+    spec, probes = memory.spec, identity.choose_probes(memory)
+    header = {"format": FORMAT, "version": VERSION, "structure": identity.structure(kind, spec)}
     arrays: dict[str, Any] = snapshot | probes
-    arrays |= {f"probed_{key}": values for _, key, values in identity.behaviour(design, probes)}
-    arrays |= {name: np.array(getattr(design, name)) for name in design.replaced_bounds}
+    arrays |= {f"probed_{key}": values for _, key, values in identity.behaviour(spec, probes)}
+    arrays |= {name: np.array(getattr(spec, name)) for name in spec.replaced_bounds}
     content = io.BytesIO()
     np.savez(content, header=np.array(json.dumps(header)), **arrays)
     write_atomically(_path(path), content.getvalue())
@@ -56,22 +56,22 @@ def damaged(path: Any, error: Exception) -> ValueError:
     )
 
 
-def _differences(kind: str, design: Design, structure: Any, saved: Snapshot) -> Iterator[str]:
-    for argument, value in identity.structure(kind, design).items():
+def _differences(kind: str, spec: Specification, structure: Any, saved: Snapshot) -> Iterator[str]:
+    for argument, value in identity.structure(kind, spec).items():
         if structure[argument] != value:
             yield argument
-    for argument, key, values in identity.behaviour(design, saved):
+    for argument, key, values in identity.behaviour(spec, saved):
         probed = saved.get(f"probed_{key}")
         if (
             probed is None
             or probed.shape != values.shape
-            or not identity.agree(design, probed, values)
+            or not identity.agree(spec, probed, values)
         ):
             yield argument
 
 
-def read(path: Any, kind: str, design: Design) -> tuple[Design, Snapshot]:
-    """The saved state, and `design` with the changes that set_bounds had made."""
+def read(path: Any, kind: str, spec: Specification) -> tuple[Specification, Snapshot]:
+    """The saved state, and `spec` with the changes that set_bounds had made."""
     content = _path(path).read_bytes()
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -88,19 +88,19 @@ def read(path: Any, kind: str, design: Design) -> tuple[Design, Snapshot]:
                 f"has format version {version}, and this fastmhe reads up to {VERSION}. "
                 "Upgrade fastmhe."
             )
-        elif argument := next(_differences(kind, design, header["structure"], saved), None):
+        elif argument := next(_differences(kind, spec, header["structure"], saved), None):
             refusal = (
                 f"was saved with a different {argument}. "
                 "Restore it into an estimator that is built the same way."
             )
         else:
-            return _with_saved_bounds(design, saved), saved
+            return _with_saved_bounds(spec, saved), saved
     except _DAMAGE as error:
         raise damaged(path, error) from None
     raise ValueError(f"{path} {refusal}")
 
 
-def _with_saved_bounds(design: Design, saved: Snapshot) -> Design:
+def _with_saved_bounds(spec: Specification, saved: Snapshot) -> Specification:
     changes = {name: saved[name] for name in ("x_bounds", "w_bounds", "v_bounds") if name in saved}
     kept_rows = frozenset(saved["bounded"].tolist())
-    return design.as_constructed().with_bounds(check_bounds(design.model, **changes), kept_rows)
+    return spec.as_constructed().with_bounds(check_bounds(spec.model, **changes), kept_rows)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastmhe._estimators.base import BaseEstimator
-from fastmhe._estimators.design import check_bounds
-from fastmhe._estimators.formulation import noises, stage_rows
-from fastmhe._estimators.options import Loss
+from fastmhe._formulation.options import Loss
+from fastmhe._formulation.rows import noises, stage_rows
+from fastmhe._formulation.specification import check_bounds
 
 BoundsLike = tuple[Any, Any] | None
 Losses = Loss | Sequence[Loss | None] | None
@@ -28,11 +28,11 @@ class WindowEstimator(BaseEstimator):
             self.model, **{name: value for name, value in given.items() if value is not _UNCHANGED}
         )
         with self._exclusive():
-            kept = frozenset(row.key for row in self._core.rows)
-            design = self._core.design.with_bounds(changes, kept)
-            rows = stage_rows(design, noises(design))
+            kept = frozenset(row.key for row in self._memory.rows)
+            spec = self._memory.spec.with_bounds(changes, kept)
+            rows = stage_rows(spec, noises(spec))
             if len(rows) > len(kept):
-                self._rebuild(design, self._snapshot())
+                self._rebuild(spec, self._snapshot())
             else:
-                self._core.design = design
-                self._core.set_rows(rows)
+                self._memory.spec = spec
+                self._memory.set_rows(rows)

@@ -3,7 +3,7 @@ from typing import Any, final
 from numpy.typing import ArrayLike
 
 from fastmhe._checks import Array
-from fastmhe._methods.status import Status
+from fastmhe._solver.status import Status
 
 NUMBA_ENTRY: int
 VERBS: tuple[int, int]

@@ -9,7 +9,7 @@ import numpy as np
 from fastmhe._checks import Array
 
 if TYPE_CHECKING:
-    from fastmhe._models import Model
+    from fastmhe._model import Model
 
 ModelFunction = Callable[[Any, Any, Mapping[str, Any]], Any]
 
@@ -43,7 +43,7 @@ class Setup:
         return np.eye(self.nx) if self.G is None else self.G
 
     def model(self) -> "Model":
-        from fastmhe._models import Model
+        from fastmhe._model import Model
 
         shape: dict[str, Any] = {
             "states": list(self.state_names) if self.state_names else self.nx,

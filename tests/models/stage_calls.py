@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from fastmhe._models import compile_functions
-from fastmhe._models.stage import PROTOTYPE
-from fastmhe._native.layout import aligned_zeros, padded
+from fastmhe._codegen.layout import aligned_zeros, padded
+from fastmhe._model import compile_functions
+from fastmhe._model.stage import PROTOTYPE
 
 UNTOUCHED = -7.25e77
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from stage_calls import evaluate
 
-from fastmhe._models import Model, compile_functions
-from fastmhe._native.llvm import Library, compile_ir
+from fastmhe._codegen.llvm import Library, compile_ir
+from fastmhe._model import Model, compile_functions
 
 
 def pendulum(m):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from stage_calls import complex_step, evaluate, rk4
 
-from fastmhe._models import Model, arithmetic, codegen, compile_functions, compiler
+from fastmhe._model import Model, compile_functions, compiler
+from fastmhe._model.llvm import arithmetic, traced
 
 PARAMS = {"a": 0.7, "b": 1.3, "c": 0.2}
 
@@ -24,17 +25,17 @@ def sensors(x, u, p):
 def form(request, monkeypatch):
     """Each way of laying out the code, whatever the model's size."""
     if request.param in ("by step", "by stage"):
-        monkeypatch.setattr(codegen, "_unrolled_limit", lambda task: 0)
+        monkeypatch.setattr(traced, "_unrolled_limit", lambda task: 0)
     else:
         monkeypatch.setattr(
-            codegen, "_MOST_SCALAR_WORK", np.inf if request.param == "scalar" else -1
+            traced, "_MOST_SCALAR_WORK", np.inf if request.param == "scalar" else -1
         )
-        monkeypatch.setattr(codegen, "_MOST_NARROW_WORK", -1)
+        monkeypatch.setattr(traced, "_MOST_NARROW_WORK", -1)
     if request.param == "in pieces":
         for name in ("_SHORT", "_LONGEST_WHOLE", "_PIECE"):
             monkeypatch.setattr(arithmetic, name, 150)
     if request.param == "by stage":
-        monkeypatch.setattr(codegen, "_LONGEST_REPEATED_RATE", 0)
+        monkeypatch.setattr(traced, "_LONGEST_REPEATED_RATE", 0)
     compiler._code.cache_clear()
     yield
     compiler._code.cache_clear()

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 from stage_calls import differences, evaluate
 
-from fastmhe._models import Model
+from fastmhe._model import Model
 
 
 def robertson(x, u, p):

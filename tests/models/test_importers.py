@@ -8,7 +8,7 @@ from scipy import signal
 from scipy.linalg import expm
 from stage_calls import evaluate, rk4
 
-from fastmhe._models import Model
+from fastmhe._model import Model
 
 U = np.random.default_rng(0).normal(size=(12, 2))
 MATRICES = ([[0, 1], [-4, -0.5]], [[0, 1], [2, 0]], [[1, 0.5]], [[0.1, 0]])

@@ -10,7 +10,7 @@ import pytest
 from scipy import signal
 from stage_calls import evaluate
 
-from fastmhe._models import Model
+from fastmhe._model import Model
 
 
 def decay(x, u, p):

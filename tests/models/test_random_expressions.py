@@ -6,7 +6,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from stage_calls import evaluate
 
-from fastmhe._models import Model
+from fastmhe._model import Model
 
 casadi = pytest.importorskip("casadi")
 

@@ -12,7 +12,7 @@ import scipy.special
 from numpy import array, zeros
 from stage_calls import differences, evaluate
 
-from fastmhe._models import Model
+from fastmhe._model import Model
 
 A = np.array([[2.0, -1.0, 0.0], [0.5, 3.0, 1.0], [0.0, 0.25, -2.0]])
 BUFFER = np.zeros(3)
@@ -311,7 +311,7 @@ def test_an_endless_function_is_refused(monkeypatch):
         while True:
             x = np.sin(x)
 
-    monkeypatch.setattr("fastmhe._models.tracing.MAX_OPERATIONS", 1000)
+    monkeypatch.setattr("fastmhe._model.tracing.tracer.MAX_OPERATIONS", 1000)
     with pytest.raises(ValueError, match="h is too large: .* 1,000 operations"):
         output_model(h)
 

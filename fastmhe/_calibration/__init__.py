@@ -1,0 +1,1 @@
+"""Fitting the settings of an estimator to logs."""

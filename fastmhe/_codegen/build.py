@@ -1,0 +1,54 @@
+"""Compiles native functions with Numba, into object code that needs Numba no more.
+
+`python -m fastmhe._codegen.build ENTRY FILE` writes it to a file.
+"""
+
+import gc
+import importlib
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+
+from fastmhe._codegen.jit import FUNCTIONS, signature_of
+from fastmhe._codegen.llvm import compile_ir, link
+
+# Sums may be reordered and fused, but NaN must stay: it marks missing values and failures.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+_MOST_WORKERS = 4
+
+
+def _lower(symbol: str) -> str:
+    function = FUNCTIONS[symbol]
+    compiled = numba.cfunc(signature_of(function), **_OPTIONS)(function)
+    return compiled.inspect_llvm().replace(compiled.native_name, symbol)
+
+
+def build(entry: str, workers: int = 1) -> bytes:
+    """Object code for the function with the dotted name `entry`, and all that it calls."""
+    importlib.import_module(entry.rpartition(".")[0])
+    for symbol in FUNCTIONS:
+        # Numba loads each function that it compiles. Those copies never run, but must link.
+        llvmlite.binding.add_symbol(symbol, 1)
+    first, *others = FUNCTIONS
+    # The first one pays for Numba's start-up, which forked workers then inherit.
+    sources = [_lower(first)]
+    if workers > 1:
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("fork")) as pool:
+            sources += pool.map(_lower, others)
+    else:
+        sources += map(_lower, others)
+    # Nothing raises, so the optimiser drops the paths that would call back into Numba.
+    # The loops are short: unrolled, they would only take longer to compile.
+    return compile_ir(link(sources, entry), unroll=False)
+
+
+if __name__ == "__main__":
+    gc.disable()
+    cores = min(os.cpu_count() or 1, _MOST_WORKERS) if sys.platform == "linux" else 1
+    Path(sys.argv[2]).write_bytes(build(sys.argv[1], cores))

@@ -1,1 +1,0 @@
-"""Tables, figures and statistics. These modules take plain data and know no estimator."""

@@ -1,1 +1,0 @@
-"""What is built on top of the estimators: log files, tuning, many runs, other libraries."""

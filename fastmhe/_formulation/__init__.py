@@ -1,0 +1,1 @@
+"""What the user states, checked: covariances, bounds, losses, constraints and parameters."""

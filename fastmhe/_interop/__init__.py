@@ -1,0 +1,1 @@
+"""Other programs' ways in: log files, executors, Numba loops and python-control."""

@@ -1,0 +1,119 @@
+"""Many independent runs at once."""
+
+import os
+import queue
+import threading
+import warnings
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from typing import Any
+
+from fastmhe import _progress
+from fastmhe._estimators.base import BaseEstimator
+from fastmhe._estimators.history import History
+from fastmhe._io import logs
+from fastmhe._io.logs import CheckedLog
+
+_REFRESH_SECONDS = 0.1
+
+
+class _Stop(threading.Event):
+    """Reaches the runs on this process's threads. Another process gets one of its own."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Stop, ()
+
+
+class _Blueprint:
+    """An estimator as it is now. Unlike the estimator, any number of threads may copy it."""
+
+    def __init__(self, estimator: BaseEstimator) -> None:
+        self._revive, self._arguments = estimator.__reduce__()
+
+    def build(self) -> BaseEstimator:
+        return self._revive(*self._arguments)
+
+
+def _run_one(blueprint: _Blueprint, log: CheckedLog, stop: _Stop) -> History:
+    token = _progress.stop_signal.set(stop)
+    try:
+        return blueprint.build()._run(log)
+    finally:
+        _progress.stop_signal.reset(token)
+
+
+def _checked(runs: Iterable[Sequence[Any]]) -> list[tuple[_Blueprint, CheckedLog]]:
+    shapes = "(estimator, Y), (estimator, Y, U) or (estimator, Y, U, t)"
+    if not isinstance(runs, Iterable):
+        raise TypeError(f"runs must be a list of {shapes}, not {type(runs).__name__}.")
+    checked = []
+    for i, run in enumerate(runs):
+        if not (isinstance(run, tuple | list) and 2 <= len(run) <= 4):
+            raise TypeError(f"runs[{i}] must be {shapes}.")
+        estimator, Y, U, t = (*run, None, None)[:4]
+        if not isinstance(estimator, BaseEstimator):
+            raise TypeError(f"runs[{i}] starts with {type(estimator).__name__}. Give {shapes}.")
+        try:
+            checked.append((_Blueprint(estimator), logs.check_log(estimator.model, Y, U, t)))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In runs[{i}], {error}") from None
+    return checked
+
+
+def _wait(futures: list[Future[History]]) -> None:
+    finished: queue.SimpleQueue[Future[History]] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(finished.put)
+    done = 0
+    with _progress.Progress(len(futures), "runs") as progress:
+        while done < len(futures):
+            with suppress(queue.Empty):
+                future = finished.get(timeout=_REFRESH_SECONDS)
+                done += 1
+                if error := future.exception():
+                    error.add_note(f"This was raised in runs[{futures.index(future)}].")
+                    break
+            progress.show(done)
+        else:
+            return
+    raise error
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_many(runs: Iterable[Sequence[Any]], *, executor: Executor | None = None) -> list[History]:
+    """`estimator.run(Y, U, t=t)` for each `(estimator, Y, U, t)` in `runs`, in parallel.
+
+    U and t may be left out. Each run takes a copy of its estimator, so one may serve many and none
+    changes. The results are in order, and do not depend on the `executor`: any from
+    `concurrent.futures`, or by default one thread per core. Warns once if any sample failed.
+    """
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "A Dask client gives one with get_executor()."
+        )
+    checked, stop, futures = _checked(runs), _Stop(), []
+    with ExitStack() as stack:
+        executor = executor or stack.enter_context(ThreadPoolExecutor(_cores(), "fastmhe"))
+        try:
+            for blueprint, log in checked:
+                futures.append(executor.submit(_run_one, blueprint, log, stop))
+            _wait(futures)
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            stop.set()
+            raise
+    histories = [future.result() for future in futures]
+    if failed := [i for i, history in enumerate(histories) if not history.ok.all()]:
+        warnings.warn(
+            f"Samples failed in {len(failed)} of {len(histories)} runs, first in "
+            f"runs[{failed[0]}]: see History.status.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return histories

@@ -1,0 +1,1 @@
+"""Logs, labels, times, figures and reports, as plain data. Nothing here knows an estimator."""

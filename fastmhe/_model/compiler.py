@@ -1,0 +1,114 @@
+"""Stage functions to native code, compiled once per process."""
+
+import ctypes
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from fastmhe._codegen.layout import aligned_zeros
+from fastmhe._codegen.llvm import Library, compile_ir, host_cpu
+from fastmhe._model import callbacks
+from fastmhe._model.graph import Dependence
+from fastmhe._model.llvm import linear, traced
+from fastmhe._model.llvm.ir import ENTRY, Module
+from fastmhe._model.stage import (
+    Callback,
+    Compiled,
+    Eliminated,
+    Implicit,
+    Linear,
+    StageFunction,
+    Traced,
+)
+
+
+@dataclass(frozen=True)
+class _Code:
+    library: Library
+    address: int
+    scratch: int
+    dependence: Dependence
+
+
+def compile_functions(
+    functions: Sequence[StageFunction], estimated: tuple[str, ...]
+) -> list[Compiled]:
+    """Each function with its Jacobian by the states and the `estimated` parameters."""
+    return [_instance(function, tuple(estimated)) for function in functions]
+
+
+@functools.cache
+def simd_width() -> int:
+    features = host_cpu()[1].split(",")
+    return 8 if "+avx512dq" in features else 4 if "+avx" in features else 2
+
+
+def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
+    if isinstance(function, Implicit | Eliminated):
+        return _wrapped(function, estimated)
+    if isinstance(function, Callback):
+        evaluator = callbacks.Evaluator(function, estimated)
+        entry, receiver = _callback_entry(), evaluator.receiver()
+        context = ctypes.cast(receiver, ctypes.c_void_p).value or 0
+        return Compiled(
+            entry.address, context, (entry, receiver), False, True, evaluator.take_error
+        )
+    code = _code(function, estimated, simd_width())
+    scratch = aligned_zeros((code.scratch,))
+    return Compiled(
+        code.address,
+        scratch.ctypes.data,
+        (code, scratch),
+        affine=code.dependence <= Dependence.AFFINE,
+    )
+
+
+def _wrapped(function: Implicit | Eliminated, estimated: tuple[str, ...]) -> Compiled:
+    from fastmhe._ext import radau
+
+    signature, inner = function.signature, _instance(function.inner, estimated)
+    unknowns, noises = signature.nx + len(estimated), signature.noises
+    wrapper: radau.Wrapper
+    if isinstance(function, Implicit):
+        dt_column = signature.known().index(("dt", 0))
+        wrapper = radau.Radau(inner, signature.nx, unknowns, noises, function.substeps, dt_column)
+    else:
+        wrapper = radau.Elimination(inner, function.size, unknowns + noises, function.guess)
+    # Radau's mesh depends on the state, so even an affine rate does not give an affine map.
+    return replace(
+        inner,
+        address=wrapper.address,
+        context=wrapper.context,
+        owned=(wrapper, inner),
+        affine=False,
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _code(function: StageFunction, estimated: tuple[str, ...], width: int) -> _Code:
+    if isinstance(function, Linear):
+        return _load(linear.emit(function, width), Dependence.AFFINE)
+    assert isinstance(function, Traced)
+    signature = function.signature
+    unknowns, others = signature.unknowns(estimated), signature.leaves("w", "z")
+    task = traced.Task(
+        function.expression,
+        unknowns if function.dynamics else unknowns + others,
+        others if function.dynamics else [],
+        signature.known(),
+        function.dynamics,
+        function.substeps,
+    )
+    dependence = function.expression.dependence(set(task.variables))
+    return _load(traced.emit(task, width), dependence)
+
+
+@functools.cache
+def _callback_entry() -> _Code:
+    return _load(callbacks.emit_entry(), Dependence.NONLINEAR)
+
+
+def _load(module: Module, dependence: Dependence) -> _Code:
+    # The graph is already simplified, so LLVM's optimiser would only cost time.
+    library = Library(compile_ir(module.text(), passes=0))
+    return _Code(library, library.address(ENTRY), module.scratch, dependence)

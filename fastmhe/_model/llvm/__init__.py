@@ -1,0 +1,1 @@
+"""From an expression graph or a matrix to LLVM IR."""

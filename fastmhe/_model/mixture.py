@@ -1,0 +1,80 @@
+"""Weighted sums of several models' maps."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastmhe._checks import Array
+from fastmhe._model import runge_kutta
+from fastmhe._model.derivatives import Dual, differentiate
+from fastmhe._model.graph import ONE, ZERO, Graph, Leaf
+from fastmhe._model.recipes import linear_expression
+from fastmhe._model.stage import Linear, Signature, StageFunction, Traced
+
+# A function, with its model's parameters and sample time.
+Member = tuple[StageFunction, Mapping[str, float], float]
+
+
+def require_same_sizes(sizes: Sequence[tuple[int, int, int]]) -> None:
+    for i, own in enumerate(sizes):
+        if own != sizes[0]:
+            raise ValueError(
+                f"models[{i}] has {own} states, inputs and outputs, but models[0] has "
+                f"{sizes[0]}. They must all agree."
+            )
+
+
+def mixed_function(signature: Signature, members: Sequence[Member]) -> StageFunction:
+    """The members' sum, weighted by the parameters of `signature`."""
+    graph, first = Graph(), members[0][0]
+    totals = [ZERO] * first.size
+    for i, (function, values, dt) in enumerate(members):
+        if isinstance(function, Linear):
+            function = _as_graph(function, dt)
+        if not isinstance(function, Traced) or function.signature.noises:
+            raise ValueError(
+                f"models[{i}] cannot be mixed. Mixing takes linear models, and traced models that "
+                "are discrete or use method='rk4', all with additive noise."
+            )
+        weight = graph.leaf("p", i)
+        terms = _inlined(graph, function, values, dt)
+        totals = [graph.add(a, graph.mul(weight, b)) for a, b in zip(totals, terms, strict=True)]
+    return Traced(signature, first.size, first.dynamics, graph.extract(totals))
+
+
+def slopes(function: StageFunction, point: Mapping[str, Any]) -> tuple[Array, Array]:
+    """A mixed function's Jacobians by x and by u, at the values of x, u and p in `point`."""
+    assert isinstance(function, Traced) and not function.substeps
+    graph, signature = Graph(), function.signature
+    bound: dict[Leaf, Dual] = {
+        (kind, i): (graph.constant(point[kind][i]), {} if kind == "p" else {(kind, i): ONE})
+        for kind, i in signature.leaves("x", "u", "p")
+    }
+    rows = [
+        [graph.constants[tangent.get(leaf, ZERO)] for leaf in signature.leaves("x", "u")]
+        for _, tangent in differentiate(graph, function.expression, bound)
+    ]
+    return np.array(rows)[:, : signature.nx], np.array(rows)[:, signature.nx :]
+
+
+def _as_graph(function: Linear, dt: float) -> Traced:
+    matrix, signature = function.matrix, function.signature
+    if function.continuous:
+        from scipy.linalg import expm
+
+        matrix = expm(np.pad(matrix * dt, ((0, signature.nu), (0, 0))))[: signature.nx]
+    return Traced(signature, function.size, function.dynamics, linear_expression(signature, matrix))
+
+
+def _inlined(graph: Graph, function: Traced, values: Mapping[str, float], dt: float) -> list[int]:
+    fixed: dict[Leaf, Dual] = {
+        ("p", j): (graph.constant(value), {}) for j, value in enumerate(values.values())
+    }
+    rate = runge_kutta.Rate(graph, function.expression, fixed, local=False)
+    state: list[Dual] = [(graph.leaf(*leaf), {}) for leaf in function.signature.leaves("x")]
+    if not function.substeps:
+        state = rate(state, ONE)
+    for _ in range(function.substeps):
+        state = runge_kutta.step(rate, state, graph.constant(dt / function.substeps))
+    return [value for value, _ in state]

@@ -1,0 +1,401 @@
+"""The public description of a plant."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from fastmhe import _checks as checks
+from fastmhe._checks import Array
+from fastmhe._model import arguments, importers, simulation
+from fastmhe._model.mixture import mixed_function, require_same_sizes, slopes
+from fastmhe._model.recipes import Algebraic, Recipe, Source, linear_function
+from fastmhe._model.stage import MAX_DIMENSION, MAX_SUBSTEPS, Signature, StageFunction
+
+Names = int | Sequence[str]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Model:
+    """A plant's dynamics and outputs.
+
+    Build one with `discrete`, `continuous` or `linear`, or from another library's model with
+    `from_control`, `from_scipy` or `from_casadi`. A model never changes once it is built.
+    """
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    dt: float | None
+    _values: dict[str, float]
+    _G: Array | None
+    _angles: tuple[int, ...]
+    _named_inputs: bool
+    _named_outputs: bool
+    _recipe: Recipe
+    _dynamics: StageFunction
+    _output: StageFunction
+
+    @classmethod
+    def discrete(
+        cls,
+        f: Callable,
+        h: Callable,
+        *,
+        states: Names,
+        inputs: Names = 0,
+        outputs: Names | None = None,
+        params: Mapping[str, float] | None = None,
+        G: ArrayLike | None = None,
+        dt: float | None = None,
+        noises: int = 0,
+        angles: Sequence[int | str] | None = None,
+        trace: bool = True,
+        f_jacobian: Callable | None = None,
+        h_jacobian: Callable | None = None,
+    ) -> "Model":
+        """x⁺ = f(x, u, p) + G w and y = h(x, u, p) + v, from ordinary NumPy functions.
+
+        `states`, `inputs` and `outputs` are counts or lists of names, and `p` maps the names in
+        `params` to values. `G` defaults to the identity. With `noises=n` the noise is an argument
+        instead, f(x, u, p, w). `angles` lists the outputs whose residuals wrap at ±π.
+
+        With `trace=False` the functions are called with numbers at every evaluation, so they may
+        hold any code. Derivatives are then finite differences, unless `f_jacobian` and
+        `h_jacobian` return those by x.
+        """
+        recipe = Recipe(traced=checks.flag(trace, "trace"))
+        return cls._from_functions(
+            recipe, (f, f_jacobian), (h, h_jacobian), states, inputs, outputs, params, noises
+        )._with(G, dt, angles)
+
+    @classmethod
+    def continuous(
+        cls,
+        f: Callable,
+        h: Callable,
+        *,
+        states: Names,
+        dt: float,
+        method: str = "rk4",
+        substeps: int = 1,
+        inputs: Names = 0,
+        outputs: Names | None = None,
+        params: Mapping[str, float] | None = None,
+        G: ArrayLike | None = None,
+        noises: int = 0,
+        angles: Sequence[int | str] | None = None,
+        algebraic: Callable | None = None,
+        z0: ArrayLike | None = None,
+        trace: bool = True,
+        f_jacobian: Callable | None = None,
+        h_jacobian: Callable | None = None,
+    ) -> "Model":
+        """ẋ = f(x, u, p) with u held over each sample, and G w added after it.
+
+        `method` is "rk4", or "radau" for stiff systems. Each sample takes `substeps` equal steps,
+        which "radau" divides further where it must.
+
+        With `algebraic=g` the model is a DAE of index 1: z solves g(x, u, p, z) = 0, starting from
+        the guess `z0`, and f and h take z as their fourth argument. The other arguments are those
+        of `discrete`.
+        """
+        if not isinstance(method, str) or method not in ("rk4", "radau"):
+            raise ValueError(f"method is {method!r}. Use 'rk4', or 'radau' for a stiff system.")
+        dt = checks.positive(dt, "dt")
+        substeps = checks.whole(substeps, "substeps", 1, MAX_SUBSTEPS)
+        recipe = Recipe(method, substeps, checks.flag(trace, "trace"))
+        dae = Algebraic.checked(algebraic, z0, method)
+        return cls._from_functions(
+            recipe, (f, f_jacobian), (h, h_jacobian), states, inputs, outputs, params, noises, dae
+        )._with(G, dt, angles)
+
+    @classmethod
+    def linear(
+        cls,
+        A: ArrayLike,
+        B: ArrayLike | None,
+        C: ArrayLike,
+        D: ArrayLike | None = None,
+        *,
+        G: ArrayLike | None = None,
+        dt: float | None = None,
+        states: Names | None = None,
+        inputs: Names | None = None,
+        outputs: Names | None = None,
+        angles: Sequence[int | str] | None = None,
+    ) -> "Model":
+        """x⁺ = A x + B u + G w and y = C x + D u + v. `B` is None for a plant without inputs."""
+        return cls._from_matrices((A, B, C, D), False, states, inputs, outputs)._with(G, dt, angles)
+
+    @classmethod
+    def from_control(
+        cls,
+        sys: Any,
+        *,
+        dt: float | None = None,
+        G: ArrayLike | None = None,
+        angles: Sequence[int | str] | None = None,
+        method: str = "rk4",
+        substeps: int = 1,
+        trace: bool = True,
+    ) -> "Model":
+        """A python-control StateSpace, TransferFunction or NonlinearIOSystem, with its names.
+
+        A continuous system needs `dt`. A linear one is discretised exactly. `method`, `substeps`
+        and `trace` apply to a nonlinear one, whose numeric `params` become the model's.
+        """
+        system = importers.read_control(sys, dt, checks.flag(trace, "trace"))
+        return cls._from_imported(system, G, angles, method, substeps, trace)
+
+    @classmethod
+    def from_scipy(
+        cls,
+        sys: Any,
+        *,
+        dt: float | None = None,
+        G: ArrayLike | None = None,
+        angles: Sequence[int | str] | None = None,
+    ) -> "Model":
+        """A scipy.signal `lti` or `dlti`. An `lti` needs `dt`, and is discretised exactly."""
+        return cls._from_imported(importers.read_scipy(sys, dt), G, angles)
+
+    @classmethod
+    def from_casadi(
+        cls,
+        f: Any,
+        h: Any,
+        *,
+        dt: float | None = None,
+        continuous: bool | None = None,
+        states: Names | None = None,
+        inputs: Names | None = None,
+        outputs: Names | None = None,
+        params: Mapping[str, float] | None = None,
+        G: ArrayLike | None = None,
+        angles: Sequence[int | str] | None = None,
+        method: str = "rk4",
+        substeps: int = 1,
+        trace: bool = True,
+    ) -> "Model":
+        """CasADi Functions of (x), (x, u) or (x, u, p), where `params` names the entries of p.
+
+        With `dt`, f is a rate, unless `continuous=False`. Without it, f is the next state.
+        """
+        given = {"states": states, "inputs": inputs, "outputs": outputs, "params": params}
+        functions, options = importers.read_casadi(f, h, given, checks.flag(trace, "trace"))
+        is_rate = dt is not None if continuous is None else checks.flag(continuous, "continuous")
+        system = importers.Imported(functions, is_rate, dt, options)
+        return cls._from_imported(system, G, angles, method, substeps, trace)
+
+    def simulate(
+        self,
+        x0: ArrayLike,
+        U: ArrayLike | None = None,
+        *,
+        steps: int | None = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        rng: Any = None,
+    ) -> tuple[Array, Array]:
+        """The states X and the measurements Y, one row per sample, with X[0] = x0.
+
+        U[k] is applied after Y[k] is measured. A model without inputs takes `steps`, the number of
+        rows. `Q` and `R` are the covariances of Gaussian noise, and `rng` a seed or a Generator.
+        """
+        return simulation.simulate(self, x0, U, steps, Q, R, rng)
+
+    @property
+    def params(self) -> Mapping[str, float]:
+        """The parameters' values, by name."""
+        return MappingProxyType(self._values)
+
+    @property
+    def nx(self) -> int:
+        """The number of states."""
+        return len(self.states)
+
+    @property
+    def nu(self) -> int:
+        """The number of inputs."""
+        return len(self.inputs)
+
+    @property
+    def ny(self) -> int:
+        """The number of outputs."""
+        return len(self.outputs)
+
+    @property
+    def nw(self) -> int:
+        """The number of process noises."""
+        return self._dynamics.signature.noises if self._G is None else self._G.shape[1]
+
+    def __repr__(self) -> str:
+        return (
+            f"Model(states={list(self.states)}, inputs={list(self.inputs)}, "
+            f"outputs={list(self.outputs)}, params={self._values}, dt={self.dt})"
+        )
+
+    @property
+    def _continuous(self) -> bool:
+        return self._recipe.method is not None
+
+    @property
+    def _step(self) -> float:
+        """A discrete model without a sample time counts in samples."""
+        return self.dt or 1.0
+
+    def _trace(
+        self,
+        function: Callable,
+        name: str,
+        *,
+        history: int = 0,
+        integrate: bool = False,
+        size: int | None = None,
+    ) -> StageFunction:
+        """Another function of (x, u, p), or of (x, u, p, y) with a `history` of outputs.
+
+        With `integrate` it stands in for f, and so is a rate if the model is continuous.
+        """
+        past = (history, self.ny) if history else (0, 0)
+        signature = Signature(self.nx, self.nu, tuple(self._values), history=past)
+        source = Source(name, function, self.nx if integrate else size)
+        build = partial(Recipe.build, source=source, signature=signature, values=self._values)
+        try:
+            return build(replace(self._recipe, traced=True), dynamics=integrate)
+        except (TypeError, ValueError):
+            if self._recipe.traced:
+                raise
+        return build(self._recipe, dynamics=integrate)
+
+    @classmethod
+    def _mixture(cls, models: Sequence["Model"]) -> "Model":
+        """The weighted sum of the models' maps, with the weights as its parameters."""
+        first = models[0]
+        require_same_sizes([(m.nx, m.nu, m.ny) for m in models])
+        weights = {f"weight{i}": 1 / len(models) for i in range(len(models))}
+        signature = Signature(first.nx, first.nu, tuple(weights))
+        return replace(
+            first,
+            _values=weights,
+            _recipe=Recipe(),
+            _dynamics=mixed_function(
+                signature, [(m._dynamics, m._values, m._step) for m in models]
+            ),
+            _output=mixed_function(signature, [(m._output, m._values, m._step) for m in models]),
+        )
+
+    def _linearize(
+        self, x: Array, u: Array, values: Mapping[str, float]
+    ) -> tuple[Array, Array, Array, Array]:
+        """A mixture's (A, B, C, D) at this state, input and weights."""
+        point = {"x": x, "u": u, "p": [values[name] for name in self._values]}
+        return (*slopes(self._dynamics, point), *slopes(self._output, point))
+
+    @classmethod
+    def _from_functions(
+        cls,
+        recipe: Recipe,
+        f: tuple[Callable, Callable | None],
+        h: tuple[Callable, Callable | None],
+        states: Any,
+        inputs: Any,
+        outputs: Any,
+        params: Any,
+        noises: Any,
+        algebraic: Algebraic | None = None,
+    ) -> "Model":
+        values = arguments.parameters(params)
+        states = arguments.names(states, "states", "x", 1)
+        nu = len(arguments.names(inputs, "inputs", "u", 0))
+        ny = None if outputs is None else len(arguments.names(outputs, "outputs", "y", 1))
+        signature = Signature(len(states), nu, tuple(values))
+        noisy = replace(signature, noises=checks.whole(noises, "noises", 0, MAX_DIMENSION))
+        build = partial(recipe.build, values=values, algebraic=algebraic)
+        dynamics = build(Source("f", f[0], len(states), f[1]), noisy, dynamics=True)
+        output = build(Source("h", h[0], ny, h[1]), signature, dynamics=False)
+        return cls._assemble(recipe, dynamics, output, values, states, inputs, outputs)
+
+    @classmethod
+    def _from_matrices(
+        cls,
+        matrices: tuple,
+        continuous: bool,
+        states: Any = None,
+        inputs: Any = None,
+        outputs: Any = None,
+    ) -> "Model":
+        AB, CD = arguments.linear_system(*matrices)
+        signature = Signature(len(AB), AB.shape[1] - len(AB), ())
+        dynamics = linear_function(signature, AB, dynamics=True, continuous=continuous)
+        output = linear_function(signature, CD, dynamics=False)
+        recipe = Recipe("radau", 1) if continuous else Recipe()  # for stand-ins of f
+        return cls._assemble(recipe, dynamics, output, {}, states, inputs, outputs)
+
+    @classmethod
+    def _from_imported(
+        cls,
+        system: importers.Imported,
+        G: Any,
+        angles: Any,
+        method: str = "rk4",
+        substeps: int = 1,
+        trace: bool = True,
+    ) -> "Model":
+        is_linear = len(system.definition) == 4
+        if (method, substeps) != ("rk4", 1) and (is_linear or not system.continuous):
+            raise ValueError(
+                "method and substeps are for continuous nonlinear systems, and this is "
+                + ("linear." if is_linear else "discrete.")
+            )
+        if is_linear:
+            model = cls._from_matrices(system.definition, system.continuous, **system.options)
+            return model._with(G, system.dt, angles)
+        options = {**system.options, "G": G, "dt": system.dt, "angles": angles, "trace": trace}
+        if system.continuous:
+            return cls.continuous(*system.definition, method=method, substeps=substeps, **options)
+        return cls.discrete(*system.definition, **options)
+
+    @classmethod
+    def _assemble(
+        cls,
+        recipe: Recipe,
+        dynamics: StageFunction,
+        output: StageFunction,
+        values: dict[str, float],
+        states: Any,
+        inputs: Any,
+        outputs: Any,
+    ) -> "Model":
+        def named(given: Any, argument: str, prefix: str, count: int) -> tuple[str, ...]:
+            names = arguments.names(count if given is None else given, argument, prefix, 0)
+            if len(names) != count:
+                raise ValueError(f"{argument} is {given!r}, but the model has {count} {argument}.")
+            return names
+
+        return cls(
+            states=named(states, "states", "x", dynamics.size),
+            inputs=named(inputs, "inputs", "u", dynamics.signature.nu),
+            outputs=named(outputs, "outputs", "y", output.size),
+            dt=None,
+            _values=values,
+            _G=None,
+            _angles=(),
+            _named_inputs=arguments.is_named(inputs),
+            _named_outputs=arguments.is_named(outputs),
+            _recipe=recipe,
+            _dynamics=dynamics,
+            _output=output,
+        )
+
+    def _with(self, G: Any, dt: Any, angles: Any) -> "Model":
+        return replace(
+            self,
+            dt=None if dt is None else checks.positive(dt, "dt"),
+            _G=arguments.noise_matrix(G, self.nx, self._dynamics.signature.noises),
+            _angles=arguments.angle_indices(angles, self.outputs),
+        )

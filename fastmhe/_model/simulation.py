@@ -1,0 +1,77 @@
+"""Runs a model forwards, with noise if asked."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastmhe import _checks as checks
+from fastmhe._checks import Array
+from fastmhe._io import frames
+from fastmhe._model.evaluation import PointFunction
+
+if TYPE_CHECKING:
+    from fastmhe._model.model import Model
+
+_MAX_SAMPLES = 100_000_000
+
+
+def simulate(
+    model: "Model", x0: Any, U: Any, steps: Any, Q: Any, R: Any, rng: Any
+) -> tuple[Array, Array]:
+    nx = model.nx
+    start = checks.require_finite(checks.vector(x0, "x0", nx, "state", broadcast=True), "x0")
+    inputs = _inputs(model, U, steps)
+    count = len(inputs)
+    try:
+        generator = np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise TypeError(f"rng must be a seed or a NumPy Generator, not {rng!r}.") from None
+    process = _noise(generator, Q, "Q", count, model.nw, "process noise")
+    sensor = _noise(generator, R, "R", count, model.ny, "output")
+
+    advance, measure = PointFunction(model._dynamics), PointFunction(model._output)
+    advance.known[model.nu :] = measure.known[model.nu :] = [*model.params.values(), model._step]
+    added = np.zeros((count, nx)) if model._G is None else process @ model._G.T
+    X, Y = np.empty((count, nx)), np.empty((count, model.ny))
+    X[:1] = start
+    for k in range(count):
+        advance.z[:] = measure.z[:] = X[k]
+        advance.known[: model.nu] = measure.known[: model.nu] = inputs[k]
+        Y[k] = measure()
+        if k + 1 < count:
+            advance.w[:] = process[k, : len(advance.w)]
+            np.add(advance(), added[k], out=X[k + 1])
+    return X, Y + sensor
+
+
+def _inputs(model: "Model", U: Any, steps: Any) -> Array:
+    if steps is not None:
+        steps = checks.whole(steps, "steps", 0, _MAX_SAMPLES)
+    if U is None:
+        if model.nu:
+            raise ValueError(
+                f"U is missing, but the model has {checks.counted(model.nu, 'input')}. "
+                "Give one row per sample."
+            )
+        if steps is None:
+            raise ValueError("Give steps, the number of samples to simulate.")
+        return np.empty((steps, 0))
+    U = frames.channels(U, "U", model.inputs, model._named_inputs)
+    inputs = checks.require_finite(checks.log(U, "U", model.nu, "input"), "U")
+    if steps not in (None, len(inputs)):
+        raise ValueError(f"steps is {steps}, but U has {len(inputs)} rows. Leave steps out.")
+    return inputs
+
+
+def _noise(
+    generator: np.random.Generator, covariance: Any, name: str, count: int, size: int, noun: str
+) -> Array:
+    if covariance is None or not size:
+        return np.zeros((count, size))
+    matrix = checks.covariance(covariance, name, size, noun)
+    # The symmetric root of the correlations exists for a singular matrix, in any units.
+    deviation = np.sqrt(np.diag(matrix))
+    scale = np.where(deviation > 0, deviation, 1.0)
+    values, vectors = np.linalg.eigh(matrix / scale[:, None] / scale)
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return generator.standard_normal((count, size)) @ root * deviation

@@ -1,0 +1,81 @@
+"""A CasADi Function as a Python function of (x, u, p)."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastmhe._model.graph import ON_NUMBERS
+from fastmhe._model.tracing.symbols import Symbol, record
+
+_SAME_NAME = (
+    *("add", "sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
+    *("floor", "ceil", "fabs", "sign", "fmod", "fmin", "fmax", "copysign", "hypot"),
+)
+_INVERSES = ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+_OPERATIONS: dict[str, Callable] = {
+    **ON_NUMBERS,
+    **{name: getattr(np, name) for name in _SAME_NAME},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in _INVERSES},
+    "assign": np.positive,
+    "mul": np.multiply,
+    "inv": np.reciprocal,
+    "sq": np.square,
+    "twice": lambda a: 2 * a,
+    "pow": np.power,
+    "constpow": np.power,
+    "remainder": lambda a, b: a - b * np.rint(a / b),
+    "erf": lambda a: record("erf", a) if isinstance(a, Symbol) else math.erf(a),
+    "if_else_zero": lambda condition, a: np.where(condition, a, 0.0),
+}
+
+
+def _in_order(kinds: Sequence[str], x: Any, u: Any, p: Any) -> list[Any]:
+    return [{"x": x, "u": u, "p": list(p.values())}[kind] for kind in kinds]
+
+
+def called(function: Any, name: str, kinds: Sequence[str]) -> Callable:
+    return lambda x, u, p: function(*_in_order(kinds, x, u, p)).full().ravel("F")
+
+
+def translated(function: Any, name: str, kinds: Sequence[str]) -> Callable:
+    """CasADi's list of scalar instructions, replayed with NumPy."""
+    import casadi
+
+    advice = "With trace=False it is called as it is."
+    try:
+        scalar = function if function.is_a("SXFunction") else function.expand()
+    except RuntimeError as error:
+        raise ValueError(f"{name} cannot be expanded into scalar operations. {advice}") from error
+    names = {getattr(casadi, key): key[3:].lower() for key in dir(casadi) if key.startswith("OP_")}
+    program = [
+        (names[scalar.instruction_id(k)], scalar.instruction_input(k), scalar.instruction_output(k))
+        for k in range(scalar.n_instructions())
+    ]
+    unknown = {step[0] for step in program} - {"const", "input", "output", *_OPERATIONS}
+    if unknown:
+        raise ValueError(
+            f"{name} uses CasADi's {min(unknown)!r}, which is not translated. {advice}"
+        )
+    constants = {
+        k: scalar.instruction_constant(k) for k, step in enumerate(program) if step[0] == "const"
+    }
+    entries = [scalar.sparsity_in(i).find() for i in range(scalar.n_in())]
+    places, size = scalar.sparsity_out(0).find(), scalar.numel_out(0)
+
+    def replay(x: Any, u: Any, p: Any) -> list[Any]:
+        given, work, result = _in_order(kinds, x, u, p), {}, [0.0] * size
+        for k, (operation, sources, targets) in enumerate(program):
+            if operation == "const":
+                work[targets[0]] = constants[k]
+            elif operation == "input":
+                work[targets[0]] = given[sources[0]][entries[sources[0]][sources[1]]]
+            elif operation == "output":
+                result[places[targets[1]]] = work[sources[0]]
+            else:
+                # CasADi's truth values are the numbers 0 and 1.
+                work[targets[0]] = 1.0 * _OPERATIONS[operation](*(work[i] for i in sources))
+        return result
+
+    return replay

@@ -1,0 +1,72 @@
+"""Small operations on vectors and points."""
+
+import math
+
+from fastmhe._codegen.jit import native
+from fastmhe._codegen.numba_views import copy, flat, part
+from fastmhe._codegen.structs import Matrix, Vector
+from fastmhe._qp import Qp
+from fastmhe._solver.state import Estimator, Point
+
+
+@native
+def fill(x: Vector, value: float) -> None:
+    for i in range(x.size):
+        x[i] = value
+
+
+@native
+def add(alpha: float, x: Vector, y: Vector) -> None:
+    for i in range(x.size):
+        y[i] += alpha * x[i]
+
+
+@native
+def scale(alpha: float, x: Vector) -> None:
+    for i in range(x.size):
+        x[i] *= alpha
+
+
+@native
+def dot(x: Vector, y: Vector) -> float:
+    total = 0.0
+    for i in range(x.size):
+        total += x[i] * y[i]
+    return total
+
+
+@native
+def all_finite(x: Vector) -> bool:
+    """False too for values whose squares overflow, since no cost can be formed from them."""
+    return math.isfinite(dot(x, x))
+
+
+@native
+def leading(M: Matrix, count: int) -> Vector:
+    """The first rows of M, as one vector."""
+    return flat(part(M, 0, count))
+
+
+@native
+def starting_at(M: Matrix, row: int, column: int) -> Vector:
+    return part(flat(M), row * M.shape[1] + column, M.size)
+
+
+@native
+def copy_point(est: Estimator, source: Point, target: Point) -> None:
+    stages = est.window.stages
+    copy(leading(source.z, stages), target.z)
+    copy(leading(source.w, stages), target.w)
+    copy(source.eta, target.eta)
+
+
+@native
+def active_qp(est: Estimator) -> Qp:
+    return est.homotopy.qp if est.blended else est.qp
+
+
+@native
+def count_factorizations(est: Estimator, qp: Qp) -> None:
+    """Counts in whole factorizations, so one that redoes half of the stages counts a half."""
+    est.factorizations += qp.factored_stages / est.window.stages
+    qp.factored_stages = 0
