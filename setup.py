@@ -1,8 +1,12 @@
 """Builds the Cython extensions. The QP solver is built once for each instruction set."""
 
+import importlib
 import os
 import platform
+import re
 import shlex
+import sys
+import types
 from pathlib import Path
 
 import numpy
@@ -18,6 +22,29 @@ if platform.machine().lower() in ("x86_64", "amd64"):
     KERNEL_SETS["avx512"] = [*KERNEL_SETS["avx2"], "-mavx512f", "-mavx512vl", "-mavx512dq"]
     # Short loops gain nothing from 512-bit registers, which slow the clock of some CPUs.
     KERNEL_SETS["avx512"].append("-mprefer-vector-width=256")
+SCHEMA = Path("build/schema")
+
+
+def write_schema() -> None:
+    """Cython's view of fastmhe/_schema, with only the constants that its sources use."""
+    # The package itself cannot be imported before it is built.
+    package = sys.modules["fastmhe"] = types.ModuleType("fastmhe")
+    package.__path__ = ["fastmhe"]
+    views = importlib.import_module("fastmhe._codegen.cython_views")
+    declared = {}
+    for path in sorted(Path("fastmhe/_schema").glob("[a-z]*.py")):
+        declared |= vars(importlib.import_module(f"fastmhe._schema.{path.stem}"))
+    del sys.modules["fastmhe"]
+    sources = " ".join(
+        path.read_text("utf-8") for path in sorted(Path("csrc").rglob("*.p[xy][xd]"))
+    )
+    SCHEMA.mkdir(parents=True, exist_ok=True)
+    for name, root in (("qp_schema", "Qp"), ("estimator_schema", "port_call")):
+        imported = " ".join(re.findall(rf"from {name} cimport (\([^)]*|.*)", sources))
+        constants = {key: declared[key] for key in sorted(re.findall(r"\b[A-Z_]+\b", imported))}
+        text, path = views.declarations([declared[root]], constants), SCHEMA / f"{name}.pxd"
+        if not path.exists() or path.read_text("utf-8") != text:
+            path.write_text(text, "utf-8")
 
 
 def extension(name: str, source: Path, flags: list[str]) -> Extension:
@@ -36,7 +63,9 @@ def extension(name: str, source: Path, flags: list[str]) -> Extension:
     )
 
 
-extensions = [extension(path.stem, path, []) for path in sorted(Path("csrc").glob("*.pyx"))]
+write_schema()
+sources = [*Path("csrc").glob("*.pyx"), *Path("csrc/implicit").glob("*.pyx")]
+extensions = [extension(path.stem, path, []) for path in sorted(sources)]
 extensions += [
     extension(f"qp_{name}", Path(f"csrc/qp/qp_{name}.pyx"), flags)
     for name, flags in KERNEL_SETS.items()
@@ -46,6 +75,7 @@ setup(
     ext_modules=cythonize(
         extensions,
         build_dir="build/cython",
+        include_path=[".", "csrc", str(SCHEMA)],
         compiler_directives={"language_level": 3, "cdivision": True},
     ),
     options={"build_ext": {"parallel": os.cpu_count()}},

@@ -3,17 +3,27 @@
 cimport cython
 cimport numpy as cnp
 from cpython.bytes cimport PyBytes_FromStringAndSize
-from libc.math cimport INFINITY, NAN, isfinite, isinf, isnan  # no-cython-lint
-from libc.stdint cimport int64_t
+from libc.math cimport NAN
 from libc.string cimport memcpy
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec  # no-cython-lint
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+from estimator_schema cimport ACCEPTED, PREDICTS, UPDATES, Estimator, Port, clock_call, port_call
+from fastmhe._ext.estimate cimport Estimate, copy_block
+from port cimport call_from_numba, check_sample, newest_state, try_lock, unlock
 
-from fastmhe._solver import state, status  # no-cython-lint
+from fastmhe._schema import estimator as schema
 
 cnp.import_array()
 
-include "port.pxi"
-include "estimate.pxi"
+
+cdef double seconds() noexcept nogil:
+    cdef timespec now
+    clock_gettime(CLOCK_MONOTONIC, &now)
+    return now.tv_sec + 1e-9 * now.tv_nsec
+
+
+cdef clock_call clock = seconds
+cdef port_call numba_entry = call_from_numba
+CLOCK, NUMBA_ENTRY = <size_t>clock, <size_t>numba_entry
 
 
 cdef inline bint is_plain_number(object value):
@@ -50,29 +60,18 @@ cdef inline bint read_floats(object value, Py_ssize_t size, double* out) except 
 cdef class Runner:
     """The base of the estimators. Subclasses supply `_checked`, the slow path for all verbs."""
 
-    cdef Port port
-    cdef object layout, memory
+    cdef Port* port
+    cdef readonly object _port
+    cdef object layout
+    cdef Py_ssize_t record_size
 
-    def _bind(self, memory, layout, dict addresses, Py_ssize_t room, bint plain, bint continuous):
-        cdef Port* port = &self.port
-        self.memory, self.layout = memory, layout
-        port.perform = <int64_t (*)(void*, int64_t) noexcept nogil><size_t>addresses["perform"]
-        port.estimator = <void*><size_t>memory.address
-        port.ny, port.nu, port.model_dt = memory.plant.ny, memory.plant.nu, memory.plant.dt
-        port.nx, port.n, port.ld, port.record_size = layout.nx, layout.n, layout.ld, layout.size
-        port.room, port.plain, port.continuous = room, plain, continuous
-        port.y = <double*><size_t>addresses["y"]
-        port.u = <double*><size_t>addresses["u"]
-        port.dt = <double*><size_t>addresses["dt"]
-        port.has_u = <int64_t*><size_t>addresses["has_u"]
-        port.has_input = <int64_t*><size_t>addresses["has_input"]
-        port.stages = <int64_t*><size_t>addresses["stages"]
-        port.z = <double*><size_t>addresses["z"]
-        port.record = <char*><size_t>addresses["record"]
+    def __cinit__(self):
+        self._port = schema.Port()
+        self.port = <Port*><size_t>self._port.address
 
-    @property
-    def _port(self):
-        return <size_t>&self.port
+    def _bind(self, layout, **port):
+        self._port.assign(**port)
+        self.layout, self.record_size = layout, layout.size
 
     @cython.final
     cdef lock(self):
@@ -83,26 +82,21 @@ cdef class Runner:
             )
 
     @cython.final
-    cdef int64_t perform(self, int64_t action) noexcept:
-        with nogil:
-            return self.port.perform(self.port.estimator, action)
-
-    @cython.final
     cdef Estimate estimate(self):
-        cdef Port* port = &self.port
-        cdef Py_ssize_t states = 8 * port.stages[0] * port.ld
+        cdef Estimator* est = self.port.estimator
+        cdef Py_ssize_t ld = est.iterate.x_shape[1], states = 8 * est.window.stages * ld
         cdef Estimate estimate = Estimate.__new__(Estimate)
-        estimate.data = PyBytes_FromStringAndSize(NULL, port.record_size + states)
-        memcpy(<char*>estimate.data, port.record, port.record_size)
-        memcpy(<char*>estimate.data + port.record_size, port.z, states)
-        estimate.layout, estimate.record_size = self.layout, port.record_size
-        estimate.nx, estimate.n, estimate.ld = port.nx, port.n, port.ld
+        estimate.data = PyBytes_FromStringAndSize(NULL, self.record_size + states)
+        memcpy(<char*>estimate.data, est.results.status, self.record_size)
+        memcpy(<char*>estimate.data + self.record_size, est.iterate.x, states)
+        estimate.layout, estimate.record_size = self.layout, self.record_size
+        estimate.nx, estimate.n, estimate.ld = est.window.plant.nx, est.window.plant.n, ld
         return estimate
 
     @cython.final
-    cdef newest_state(self):
-        cdef cnp.npy_intp size = self.port.nx
-        return copy_block(self.port.z + (self.port.stages[0] - 1) * self.port.ld, 0, 1, &size)
+    cdef state(self):
+        cdef cnp.npy_intp size = self.port.estimator.window.plant.nx
+        return copy_block(newest_state(self.port.estimator), 0, 1, &size)
 
     def _lock(self):
         self.lock()
@@ -114,35 +108,38 @@ cdef class Runner:
         return self.estimate()
 
     def _state(self):
-        return self.newest_state()
+        return self.state()
 
     @cython.final
     cdef object call(self, int verbs, y, u, dt):
-        cdef Port* port = &self.port
+        cdef Estimator* est
         cdef double step = NAN
-        cdef Estimate estimate
+        cdef Estimate result = None
         if isinstance(dt, float):
             step = dt
         self.lock()
         try:
+            est = self.port.estimator
             if not (
-                port.plain
+                est
                 and (dt is None or step > 0)
-                and (not verbs & UPDATES or read_floats(y, port.ny, port.y))
-                and (u is None or read_floats(u, port.nu, port.u))
-                and check_staged(port, verbs, u is not None, step) == ACCEPTED
+                and (not verbs & UPDATES or read_floats(y, est.sample.y_shape[0], est.sample.y))
+                and (u is None or read_floats(u, est.sample.u_shape[0], est.sample.u))
+                and check_sample(self.port, verbs, u is not None, step) == ACCEPTED
             ):
                 return self._checked(verbs & UPDATES, verbs & PREDICTS, y, u, dt, None, 0)
-            if verbs == PREDICTS:
-                self.perform(PREDICT)
-                return self.newest_state()
-            self.perform(UPDATE)
-            estimate = self.estimate()
+            if verbs & UPDATES:
+                with nogil:
+                    est.update(est)
+                result = self.estimate()
             if verbs & PREDICTS:
-                self.perform(PREDICT)
-            return estimate
+                with nogil:
+                    est.predict(est)
+            if est.edge_state >= 0:
+                self._give_notice()
+            return result if verbs & UPDATES else self.state()
         finally:
-            unlock(&port.busy)
+            unlock(&self.port.busy)
 
     def update(self, y, u=None, *, R=None, delay=0):
         """Uses the current sample's measurement and returns an `Estimate`.

@@ -5,22 +5,16 @@ from fastmhe._estimators.filters import EKF, KalmanFilter
 from fastmhe._estimators.history import History
 from fastmhe._estimators.mhe import MHE
 from fastmhe._estimators.multi_model import MultiModelMHE
-from fastmhe._ext.runner import Estimate
-from fastmhe._formulation.options import (
-    L1,
-    Constraint,
-    Deadband,
-    DeadZoneArrival,
-    ForgettingArrival,
-    Homotopy,
-    Huber,
-    Parameter,
-)
+from fastmhe._ext.estimate import Estimate
+from fastmhe._formulation.arrival_costs import DeadZoneArrival, ForgettingArrival
+from fastmhe._formulation.homotopy import Homotopy
+from fastmhe._formulation.losses import L1, Deadband, Huber
+from fastmhe._formulation.options import Constraint, Parameter
 from fastmhe._interop.adapters import to_control, to_numba
 from fastmhe._interop.log_files import read_log
 from fastmhe._interop.many import run_many
 from fastmhe._model import Model
-from fastmhe._solver.status import Status
+from fastmhe._schema.status import Status
 from fastmhe._version import __version__ as __version__
 
 __all__ = [

@@ -1,21 +1,20 @@
 """Random QPs in the solver's form, and the same problems for an outside solver."""
 
-import ctypes
 from types import SimpleNamespace
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
-from fastmhe import _qp
+from fastmhe._schema.qp import AUTOMATIC, QpSolver
+from fastmhe._solver.qp import KERNEL_SET, load_kernels, new_dynamics, new_qp
 
 KINDS = ("hard", "equal", "huber", "l1", "deadband", "soft", "absent")
 
 
-def call(qp, routine, *arrays):
-    arguments = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in (qp.handle, *arrays)]
-    prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * len(arguments))
-    return prototype(getattr(qp, routine))(*arguments)
+def call(qp, routine, *numbers):
+    prototype = QpSolver.fields[routine][1].prototype
+    return prototype(getattr(qp.solver, routine))(qp.address, *numbers)
 
 
 def random_problem(rng, n, stages, *, kinds=("hard",), nw=None, mixed=False, width=1.0):
@@ -43,7 +42,7 @@ def random_problem(rng, n, stages, *, kinds=("hard",), nw=None, mixed=False, wid
     truth = row_values(p, np.array(x), w)
 
     p.lower, p.upper = np.full(shape, -np.inf), np.full(shape, np.inf)
-    p.softness, p.cap, p.nominal = np.zeros(shape), np.full(shape, np.inf), np.full(shape, np.inf)
+    p.variance, p.slope, p.nominal = np.zeros(shape), np.full(shape, np.inf), np.full(shape, np.inf)
     for k, i in np.ndindex(shape):
         kind = "measurement" if i < ny else rng.choice(kinds)
         noisy, gaps = truth[k, i] + rng.normal(), width * rng.exponential(size=2)
@@ -51,13 +50,13 @@ def random_problem(rng, n, stages, *, kinds=("hard",), nw=None, mixed=False, wid
             half = gaps[0] * (kind == "deadband")
             p.lower[k, i], p.upper[k, i] = noisy - half, noisy + half
             p.nominal[k, i] = rng.uniform(0.2, 2)
-            p.softness[k, i] = p.nominal[k, i] * (kind in ("measurement", "huber"))
+            p.variance[k, i] = p.nominal[k, i] * (kind in ("measurement", "huber"))
         elif kind != "absent":
             center = noisy if kind == "soft" else truth[k, i]
             gaps = np.where(rng.random(2) < 0.3, np.inf, gaps) if kind != "equal" else (0, 0)
             p.lower[k, i], p.upper[k, i] = center - gaps[0], center + gaps[1]
         if kind in ("huber", "l1", "deadband", "soft"):
-            p.cap[k, i] = rng.uniform(0.3, 3)
+            p.slope[k, i] = rng.uniform(0.3, 3)
     return p
 
 
@@ -66,20 +65,21 @@ def row_values(p, x, w):
     return p.offset + np.hstack([dense, x[:, p.state_picks], w[:, p.noise_picks]])
 
 
-def load(p, kernels=_qp.KERNEL_SET, method=_qp.AUTOMATIC):
-    qp = _qp.new_qp(
-        p.stages, p.G, dense_rows=p.dense, plain_rows=p.plain, state_picks=p.state_picks,
-        noise_picks=p.noise_picks, rows_read_noise=p.mixed, kernels=_qp.load_kernels(kernels),
+def load(p, kernels=KERNEL_SET, method=AUTOMATIC, unit=1):
+    n, dynamics = p.n, new_dynamics(p.stages, p.G, np.sqrt(p.q.min(axis=0)))
+    qp = new_qp(
+        dynamics, dense_rows=p.dense, quadratic_rows=p.plain, states=p.state_picks,
+        noises=p.noise_picks, rows_read_noise=p.mixed, kernels=load_kernels(kernels),
     )  # fmt: skip
-    n = p.n
     qp.stages, qp.method = p.stages, method
-    qp.prior_mean[:n], qp.prior_root[:, :n] = p.mean, p.root.T
-    qp.A[:, :, :n], qp.b[:, :n], qp.C[:, :, :n] = p.A.transpose(0, 2, 1), p.b, p.C
-    qp.noise_variance[:], qp.noise_scale[:] = p.q, np.sqrt(p.q.min(axis=0))
+    dynamics.prior_mean[:n], dynamics.prior_root[:, :n] = p.mean, p.root.T
+    dynamics.A[:, :, :n], dynamics.b[:, :n] = p.A.transpose(0, 2, 1), p.b
+    dynamics.noise_variance[:], dynamics.resolution[:] = p.q, unit
+    qp.residuals.C[:, :, :n], qp.residuals.offset[:] = p.C, p.offset
     if p.mixed:
-        qp.D[:] = p.D
-    for name in ("offset", "lower", "upper", "softness", "cap", "nominal"):
-        getattr(qp, name)[:] = getattr(p, name)
+        qp.residuals.D[:] = p.D
+    for name, array in qp.penalties.items():
+        array[:] = getattr(p, name)
     return qp
 
 
@@ -100,18 +100,18 @@ def solve_outside(p, prior=True):
         rows = [*(p.C[k] @ maps[k] + p.D[k] @ noises[k]), *maps[k][p.state_picks]]
         rows += [*noises[k][p.noise_picks]] if k + 1 < p.stages else []
         for i, row in enumerate(rows):
-            smooth = p.lower[k, i] == p.upper[k, i] and np.isinf(p.cap[k, i])
+            smooth = p.lower[k, i] == p.upper[k, i] and np.isinf(p.slope[k, i])
             for sign, bound in ((1, p.upper[k, i]), (-1, p.lower[k, i]))[: 2 - smooth]:
                 if np.isinf(bound):
                     continue
                 entries = dict(enumerate(sign * row))
-                if p.softness[k, i] > 0:
+                if p.variance[k, i] > 0:
                     entries[len(slope)] = -1
-                    curvature, slope = [*curvature, 1 / p.softness[k, i]], [*slope, 0]
-                if np.isfinite(p.cap[k, i]):
+                    curvature, slope = [*curvature, 1 / p.variance[k, i]], [*slope, 0]
+                if np.isfinite(p.slope[k, i]):
                     entries[len(slope)] = -1
                     inequalities.append(({len(slope): -1}, 0))
-                    curvature, slope = [*curvature, 0], [*slope, p.cap[k, i]]
+                    curvature, slope = [*curvature, 0], [*slope, p.slope[k, i]]
                 group = equalities if smooth else inequalities
                 group.append((entries, sign * (bound - base[k, i])))
     matrix = np.zeros((len(equalities) + len(inequalities), len(slope)))
@@ -152,11 +152,14 @@ def tail_gradient(p, second):
 def kkt_error(p, qp):
     """The largest violation of the optimality conditions, for a problem of unit scale."""
     n, last = p.n, p.stages - 1
-    x, w, costate = qp.x[:, :n], qp.w.copy(), qp.costate[:, :n]
-    mu, first_noise = qp.multiplier.copy(), p.dense + len(p.state_picks)
+    x, w, costate = qp.solution.x[:, :n], qp.solution.w.copy(), qp.solution.costate[:, :n]
+    mu, first_noise = qp.solution.multiplier.copy(), p.dense + len(p.state_picks)
     w[last] = mu[last, first_noise:] = 0
     size = max(1.0, np.abs(mu).max(), np.abs(costate).max())
-    errors = [x[0] - p.mean - p.root @ qp.eta[:n], (qp.eta[:n] + p.root.T @ costate[0]) / size]
+    errors = [
+        x[0] - p.mean - p.root @ qp.solution.eta[:n],
+        (qp.solution.eta[:n] + p.root.T @ costate[0]) / size,
+    ]
     for k in range(p.stages):
         in_x, in_w = p.C[k].T @ mu[k, : p.dense], p.D[k].T @ mu[k, : p.dense]
         in_x[p.state_picks] += mu[k, p.dense : first_noise]
@@ -167,7 +170,7 @@ def kkt_error(p, qp):
             errors.append(x[k + 1] - p.A[k] @ x[k] - p.G @ w[k] - p.b[k])
         errors.append((costate[k] - in_x) / size)
     # A multiplier is optimal when a projected ascent step leaves it where it is.
-    trial = row_values(p, x, w) - p.softness * mu + mu / size
-    ascent = np.clip(trial - np.clip(trial, p.lower, p.upper), -p.cap / size, p.cap / size)
+    trial = row_values(p, x, w) - p.variance * mu + mu / size
+    ascent = np.clip(trial - np.clip(trial, p.lower, p.upper), -p.slope / size, p.slope / size)
     ascent[last, first_noise:] = 0
     return max(np.abs(error).max(initial=0) for error in [*errors, ascent - mu / size])

@@ -280,7 +280,7 @@ def test_reuse_and_adaptation_each_save_work(cosine_logs):
     counts = {}
     for adaptive, reuse in ((False, False), (False, True), (True, False)):
         mhe = cosine_estimator(fm.Homotopy(cosine_stand_in, adaptive=adaptive), arrival="fixed")
-        mhe._memory.est.settings.reuse = reuse
+        mhe._memory.est.solver.sqp.reuse = reuse
         counts[adaptive, reuse] = recoveries(mhe, cosine_logs[:10])[1]
     assert max(counts[False, True], counts[True, False]) < 0.9 * counts[False, False]
 
@@ -293,7 +293,7 @@ def test_adaptive_count_stays_bounded_and_is_carried(cosine_logs):
     for homotopy, steps in ((eager, 7), (fm.Homotopy(cosine_stand_in, adaptive=True), 1)):
         mhe = cosine_estimator(homotopy, x0=COSINE.start)
         mhe.run(log[:40])
-        assert mhe._memory.est.homotopy.steps == steps
+        assert mhe._memory.homotopy.steps == steps
         assert_allclose(copy.deepcopy(mhe).run(log[40:]).x, mhe.run(log[40:]).x, atol=1e-12)
 
 

@@ -7,7 +7,17 @@ import fastmhe
 
 PACKAGE = Path(fastmhe.__file__).parent
 LAYERS = [
-    *("_version", "_checks", "_files", "_progress", "_extras", "_io", "_ext", "_codegen", "_qp"),
+    *(
+        "_version",
+        "_checks",
+        "_files",
+        "_progress",
+        "_extras",
+        "_io",
+        "_codegen",
+        "_schema",
+        "_ext",
+    ),
     *("_model", "_solver", "_formulation", "_estimators", "_problems", "_calibration", "_interop"),
     *("__init__", "_cli", "__main__"),
 ]

@@ -93,7 +93,7 @@ def before_last_sample(G=None, **options):
 
 def last_sample(mhe, iterations):
     twin = copy.deepcopy(mhe)
-    twin._memory.est.mixture.iterations = iterations
+    twin._memory.models.iterations = iterations
     return twin.update(Y[-1], U[-1])
 
 
@@ -227,7 +227,7 @@ def test_reuse_saves_factorizations_and_changes_nothing(models):
     histories = []
     for reuse in (True, False):
         mhe = fm.MultiModelMHE(models, **SETTINGS)
-        mhe._memory.est.settings.reuse = reuse
+        mhe._memory.est.solver.sqp.reuse = reuse
         histories.append(mhe.run(log, inputs))
     saving, plain = histories
     assert_allclose(saving.x, plain.x, atol=1e-8)
@@ -238,7 +238,7 @@ def test_reuse_saves_factorizations_and_changes_nothing(models):
 
 def test_automatic_count_follows_inequality_26():
     # ceil(log2(N * 4.5 * (2 noises + 1 output) / 1 + 1)) + 1
-    counts = [estimator(horizon=N)._memory.est.mixture.iterations for N in (2, 8, 100)]
+    counts = [estimator(horizon=N)._memory.models.iterations for N in (2, 8, 100)]
     assert counts == [6, 8, 12]
 
 

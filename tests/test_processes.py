@@ -120,7 +120,7 @@ def compilations(tmp_path, monkeypatch):
     calls = []
     monkeypatch.setenv("FASTMHE_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(
-        cache, "compile_entry", lambda entry: calls.append(entry) or b"code" * 50_000
+        cache, "compile_package", lambda entry: calls.append(entry) or b"code" * 50_000
     )
     return calls
 
@@ -180,4 +180,4 @@ def test_the_compilation_says_that_it_is_happening(monkeypatch, capsys):
             file.write(b"code")
 
     monkeypatch.setattr(subprocess, "run", compiler)
-    assert cache.compile_entry("entry") == b"code"
+    assert cache.compile_package("entry") == b"code"

@@ -31,7 +31,7 @@ def test_estimates_match_the_reference(name, arrival):
 @pytest.mark.parametrize("kernels", kernel_sets()[1:])
 def test_slower_kernel_sets_match_it_too(kernels):
     script = (
-        "from test_reference import *; from fastmhe._qp import KERNEL_SET\n"
+        "from test_reference import *; from fastmhe._solver.qp import KERNEL_SET\n"
         "print(KERNEL_SET, max(largest_error(*case, tol=1e-10) for case in CASES))"
     )
     environment = os.environ | {"FASTMHE_KERNELS": kernels, "PYTHONPATH": os.pathsep.join(sys.path)}

@@ -4,7 +4,6 @@ Both solvers start cold on the same QP. HPIPM gets its fastest settings and the 
 that comes within 1e-6 of the solution. Ours runs to its one, tighter tolerance.
 """
 
-import ctypes
 from functools import partial
 
 import numpy as np
@@ -15,37 +14,41 @@ from benchmarks.report import Result, table
 from benchmarks.solvers.hpipm import SETTINGS, Hpipm, WindowQp
 from benchmarks.solvers.symbolic import box
 from benchmarks.timing import interleave, seconds_of
-from fastmhe import _qp
+from fastmhe._schema.qp import AUTOMATIC, INTERIOR_POINT, Qp, QpSolver
+from fastmhe._schema.status import CONVERGED
+from fastmhe._solver.qp import KERNEL_SET, new_dynamics, new_qp
 
 PROBLEMS = ("tight", "chain12", "chain24")
 SIZES = (12, 24, 32, 48, 64, 100)
 ACCURACY, REPEATS, STAGES, DGEMM_SIZE = 1e-6, 15, 31, 1500
 
 
-def routine(qp: _qp.Qp, name: str):
-    function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(getattr(qp, name))
-    return partial(function, qp.handle)
+def routine(qp: Qp, name: str, *numbers: int):
+    function = QpSolver.fields[name][1].prototype(getattr(qp.solver, name))
+    return partial(function, qp.address, *numbers)
 
 
-def load(window: WindowQp, method: int) -> _qp.Qp:
+def load(window: WindowQp, method: int) -> Qp:
     (n, nw), (stages, ny) = window.G.shape, window.y.shape
     boxes = box(window.x_bounds, n), box(window.w_bounds, nw)
     states, noises = (np.flatnonzero(np.isfinite(sides).any(axis=0)) for sides in boxes)
-    qp = _qp.new_qp(
-        stages, window.G, dense_rows=ny, plain_rows=ny, state_picks=states, noise_picks=noises
-    )
-    qp.stages, qp.method = stages, method
-    qp.prior_mean[:n], qp.prior_root[:, :n] = window.mean, np.linalg.cholesky(window.P).T
-    qp.A[:-1, :, :n], qp.b[:-1, :n], qp.C[..., :n] = window.A.swapaxes(1, 2), window.b, window.C
-    qp.noise_variance[:], qp.noise_scale[:] = window.Q, np.sqrt(window.Q)
-    qp.cap[:] = qp.nominal[:] = np.inf
-    qp.offset[:, :ny], qp.softness[:, :ny], qp.nominal[:, :ny] = -window.y, window.R, window.R
-    qp.lower[:, ny:], qp.upper[:, ny:] = np.hstack([boxes[0][:, states], boxes[1][:, noises]])
+    dynamics = new_dynamics(stages, window.G, np.broadcast_to(np.sqrt(window.Q), nw))
+    qp = new_qp(dynamics, dense_rows=ny, quadratic_rows=ny, states=states, noises=noises)
+    qp.stages, qp.method, penalties = stages, method, qp.penalties
+    dynamics.prior_mean[:n] = window.mean
+    dynamics.prior_root[:, :n] = np.linalg.cholesky(window.P).T
+    dynamics.A[:-1, :, :n], dynamics.b[:-1, :n] = window.A.swapaxes(1, 2), window.b
+    dynamics.noise_variance[:] = window.Q
+    qp.residuals.C[..., :n], qp.residuals.offset[:, :ny] = window.C, -window.y
+    penalties.slope[:] = penalties.nominal[:] = np.inf
+    penalties.variance[:, :ny] = penalties.nominal[:, :ny] = window.R
+    limits = np.hstack([boxes[0][:, states], boxes[1][:, noises]])
+    penalties.lower[:, ny:], penalties.upper[:, ny:] = limits
     return qp
 
 
-def median_seconds(qp: _qp.Qp, name: str) -> float:
-    call, seconds = routine(qp, name), []
+def median_seconds(qp: Qp, name: str, *numbers: int) -> float:
+    call, seconds = routine(qp, name, *numbers), []
     for _ in range(REPEATS):
         qp.factored = 0
         seconds.append(seconds_of(call))
@@ -65,13 +68,13 @@ def best_hpipm(window: WindowQp, exact: np.ndarray) -> Hpipm:
 
 def interior_point(name: str, options: Options) -> dict:
     window = WindowQp.of(make_case(name, options.seed))
-    ours, exact, n = load(window, _qp.INTERIOR_POINT), load(window, _qp.AUTOMATIC), len(window.G)
-    assert routine(ours, "solve")() == routine(exact, "solve")() == _qp.SOLVED
-    assert np.abs(ours.x - exact.x).max() <= ACCURACY
+    ours, exact, n = load(window, INTERIOR_POINT), load(window, AUTOMATIC), len(window.G)
+    assert routine(ours, "solve")() == routine(exact, "solve")() == CONVERGED
+    assert np.abs(ours.solution.x - exact.solution.x).max() <= ACCURACY
     found = {"states": n, "fastmhe iterations": ours.interior_iterations}
     jobs = {"fastmhe µs": partial(median_seconds, ours, "solve")}
     if "acados" in options.peers:
-        theirs = best_hpipm(window, exact.x[:, :n])
+        theirs = best_hpipm(window, exact.solution.x[:, :n])
         found["HPIPM iterations"] = theirs.solve().iterations
         jobs["HPIPM µs"] = lambda: theirs.solve(REPEATS).seconds
     for solver, seconds in interleave(jobs, options.rounds).items():
@@ -89,14 +92,14 @@ def factorization_rate(n: int, options: Options) -> dict:
         b=np.zeros((STAGES - 1, n)), C=rng.normal(size=(STAGES, ny, n)), y=np.zeros((STAGES, ny)),
         mean=np.zeros(n), P=np.eye(n), Q=1.0, R=1.0,
     )  # fmt: skip
-    qp, square = load(window, _qp.AUTOMATIC), rng.random((2, DGEMM_SIZE, DGEMM_SIZE))
-    assert routine(qp, "solve")() == _qp.SOLVED
+    qp, square = load(window, AUTOMATIC), rng.random((2, DGEMM_SIZE, DGEMM_SIZE))
+    assert routine(qp, "solve")() == CONVERGED
     flops = {
         "factorization": (STAGES - 1) * 3 * n**3 + n**3 + STAGES * (3 * ny * n**2 + 2 * ny**2 * n),
         "dgemm": 2 * DGEMM_SIZE**3,
     }
     jobs = {
-        "factorization": partial(median_seconds, qp, "factor"),
+        "factorization": partial(median_seconds, qp, "riccati", False),
         "dgemm": partial(seconds_of, partial(np.matmul, *square)),
     }
     times = interleave(jobs, options.rounds)
@@ -118,4 +121,4 @@ def run(options: Options) -> Result:
         )
         for label, rows in data.items()
     ]
-    return Result(f"The QP solver, with the {_qp.KERNEL_SET} kernels", blocks, data)
+    return Result(f"The QP solver, with the {KERNEL_SET} kernels", blocks, data)

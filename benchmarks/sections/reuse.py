@@ -53,7 +53,8 @@ def run(options: Options) -> Result:
     data, rows = {}, []
     for name, build, simulate in cases():
         estimators = {"baseline": build(), "reuse": build()}
-        estimators["baseline"]._memory.est.settings.reuse = False
+        est = estimators["baseline"]._memory.est
+        est.solver.sqp.reuse = est.arrival.reuse = False
         logs = [simulate(seed) for seed in seeds(options)[:3]]
         data[name] = per_sample(estimators, logs, options.rounds)
         baseline, reuse = data[name].values()

@@ -1,3 +1,7 @@
 """The QP solver, built for any CPU."""
 
-include "solver.pxi"
+from qp.solver cimport describe_solver
+
+
+def describe(size_t address):
+    return describe_solver(address)

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._estimators import runs
-from fastmhe._estimators.assembly import new_memory
+from fastmhe._estimators.memory import Memory
+from fastmhe._formulation.noises import ldl
 from fastmhe._formulation.options import Parameter
-from fastmhe._formulation.rows import ldl
 from fastmhe._formulation.specification import Specification, check_extended_filter
 from fastmhe._io import logs
 from fastmhe._io.logs import CheckedLog
 from fastmhe._model import Model
-from fastmhe._solver.status import LAST_OK
+from fastmhe._schema.status import LAST_OK
 
 # The logarithm of a variance stays this near to its start: a factor of 1e15 either way.
 _REACH = 35.0
@@ -59,7 +59,7 @@ class _Covariance:
 
 def _log_likelihood(spec: Specification, log: CheckedLog) -> float:
     """From the filter's innovations. -inf if a sample fails."""
-    memory = new_memory(spec, 2)
+    memory = Memory(spec, 2)
     results = memory.layout.results(len(log.Y))
     runs.run(memory, log, results)
     measured = ~np.isnan(log.Y)

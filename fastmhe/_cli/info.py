@@ -4,11 +4,11 @@ import argparse
 import platform
 from importlib import metadata
 
-from fastmhe import __version__, _qp
+from fastmhe import __version__
 from fastmhe._codegen import cache
 from fastmhe._codegen.llvm import host_cpu
 from fastmhe._ext.cpu import kernel_sets
-from fastmhe._solver import loader
+from fastmhe._solver import loader, qp
 
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "pandas", "matplotlib", "control", "casadi")
 
@@ -33,7 +33,7 @@ def execute(options: argparse.Namespace) -> int:
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         **{library: _version(library) for library in _LIBRARIES},
         "cpu": host_cpu()[0],
-        "kernels": f"{_qp.KERNEL_SET} (this CPU runs {', '.join(kernel_sets())})",
+        "kernels": f"{qp.KERNEL_SET} (this CPU runs {', '.join(kernel_sets())})",
         "cache": f"{path} ({state})",
     }
     for name, fact in facts.items():

@@ -1,12 +1,13 @@
 """Compiles native functions with Numba, into object code that needs Numba no more.
 
-`python -m fastmhe._codegen.build ENTRY FILE` writes it to a file.
+`python -m fastmhe._codegen.build PACKAGE FILE` writes it to a file.
 """
 
 import gc
 import importlib
 import multiprocessing
 import os
+import pkgutil
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -15,7 +16,7 @@ from typing import Any
 import llvmlite.binding
 import numba
 
-from fastmhe._codegen.jit import FUNCTIONS, signature_of
+from fastmhe._codegen.jit import EXPORTED, FUNCTIONS, signature_of
 from fastmhe._codegen.llvm import compile_ir, link
 
 # Sums may be reordered and fused, but NaN must stay: it marks missing values and failures.
@@ -29,9 +30,10 @@ def _lower(symbol: str) -> str:
     return compiled.inspect_llvm().replace(compiled.native_name, symbol)
 
 
-def build(entry: str, workers: int = 1) -> bytes:
-    """Object code for the function with the dotted name `entry`, and all that it calls."""
-    importlib.import_module(entry.rpartition(".")[0])
+def build(package: str, workers: int = 1) -> bytes:
+    """Object code for the package's exported functions, and all that they call."""
+    for module in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
+        importlib.import_module(module.name)
     for symbol in FUNCTIONS:
         # Numba loads each function that it compiles. Those copies never run, but must link.
         llvmlite.binding.add_symbol(symbol, 1)
@@ -45,7 +47,7 @@ def build(entry: str, workers: int = 1) -> bytes:
         sources += map(_lower, others)
     # Nothing raises, so the optimiser drops the paths that would call back into Numba.
     # The loops are short: unrolled, they would only take longer to compile.
-    return compile_ir(link(sources, entry), unroll=False)
+    return compile_ir(link(sources, EXPORTED), unroll=False)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The compiled methods on disk.
+"""The compiled solver on disk.
 
 A file is named after everything that went into it and begins with its own checksum, so a stale,
 foreign or damaged one is simply not used.
@@ -32,7 +32,7 @@ def cache_file(sources: Iterable[Path]) -> Path:
     key = hashlib.sha256(repr((host_cpu(), sys.platform, llvmlite.__version__, checked)).encode())
     for source in sorted(sources):
         key.update(source.read_bytes())
-    return cache_directory() / f"methods-{key.hexdigest()[:32]}.bin"
+    return cache_directory() / f"solver-{key.hexdigest()[:32]}.bin"
 
 
 def _checksum(path: Path, code: bytes) -> bytes:
@@ -63,7 +63,7 @@ def _say(message: str) -> None:
     print(f"fastmhe: {message}", file=sys.stderr, flush=True)
 
 
-def compile_entry(entry: str) -> bytes:
+def compile_package(package: str) -> bytes:
     """Compiles in another process, where Numba's own optimiser can be turned off."""
     _say("compiling the estimators for this CPU. This happens once, and takes about 20 seconds.")
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_DISABLE_JIT"}
@@ -73,7 +73,14 @@ def compile_entry(entry: str) -> bytes:
         if Path(sys.executable).name.lower().startswith("python"):
             with tempfile.TemporaryDirectory() as folder:
                 output = Path(folder, "code")
-                command = [sys.executable, "-P", "-m", "fastmhe._codegen.build", entry, str(output)]
+                command = [
+                    sys.executable,
+                    "-P",
+                    "-m",
+                    "fastmhe._codegen.build",
+                    package,
+                    str(output),
+                ]
                 subprocess.run(command, env=environment, check=True, capture_output=True)
                 return output.read_bytes()
     except (OSError, subprocess.CalledProcessError):
@@ -81,12 +88,12 @@ def compile_entry(entry: str) -> bytes:
     # An embedded interpreter cannot start another. A real error also shows itself here.
     from fastmhe._codegen.build import build
 
-    return build(entry)
+    return build(package)
 
 
-def object_code(entry: str, path: Path) -> bytes:
+def object_code(package: str, path: Path) -> bytes:
     code = read(path)
     if code is None:
-        code = compile_entry(entry)
+        code = compile_package(package)
         write(path, code)
     return code

@@ -1,4 +1,4 @@
-"""The decorator for the methods, which are compiled once per installation.
+"""The decorators for the solver, which is compiled once per installation.
 
 Numba would link, optimise and generate code for each function together with all that it calls,
 again at every level. Here each function is compiled alone, as a C function that calls the
@@ -19,6 +19,7 @@ from fastmhe._codegen.numba_views import numba_type
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
+EXPORTED: set[str] = set()
 
 
 def signature_of(function: Callable[..., Any]) -> Any:
@@ -41,3 +42,9 @@ def native(function: Function) -> Function:
         return builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), args)
 
     return function
+
+
+def exported(function: Function) -> Function:
+    """A native function whose address Python can look up, to call it or to put it in a struct."""
+    EXPORTED.add(f"{function.__module__}.{function.__name__}")
+    return native(function)

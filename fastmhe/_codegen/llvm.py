@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 import llvmlite.binding as llvm
 
@@ -48,15 +48,15 @@ def compile_ir(source: str, *, passes: int = 2, level: int = 2, unroll: bool = T
         return machine.emit_object(module)
 
 
-def link(sources: Iterable[str], entry: str) -> str:
-    """One module in which only `entry` is visible, so that the optimiser may drop the rest."""
+def link(sources: Iterable[str], exported: Container[str]) -> str:
+    """One module that shows only the `exported` names, so that the optimiser may drop the rest."""
     with _lock:
         context = llvm.create_context()
         module = llvm.parse_assembly("", context)
         for source in sources:
             module.link_in(llvm.parse_assembly(source, context))
         for value in (*module.functions, *module.global_variables):
-            if not value.is_declaration and value.name != entry:
+            if not value.is_declaration and value.name not in exported:
                 value.linkage = "internal"
         return str(module)
 

@@ -1,7 +1,7 @@
 """Numba's side of `structs.py`: field access, and arrays as a bare address and shape.
 
 Numba's own arrays bring reference counts, strides and negative indices. Without them the
-methods have less code to compile, allocate nothing, and need no run-time library.
+solver has less code to compile, allocates nothing, and needs no run-time library.
 """
 
 import operator
@@ -24,7 +24,7 @@ from numba.extending import (
     register_model,
 )
 
-from fastmhe._codegen.structs import ArrayOf, Borrowed, RoutineOf, kind_of
+from fastmhe._codegen.structs import ArrayOf, Convention, PointerTo, kind_of
 
 CHECK_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK") == "1"
 WORD = ir.IntType(64)
@@ -60,10 +60,10 @@ def numba_type(annotation: Any) -> types.Type:
     kind = kind_of(annotation)
     if isinstance(kind, ArrayOf):
         return View(kind.ndim, kind.dtype)
-    if isinstance(kind, Borrowed):
-        return _NUMBERS[kind.kind]
-    if isinstance(kind, RoutineOf):
-        arguments = (types.int64 if code == "i" else types.voidptr for code in kind.arguments)
+    if isinstance(kind, PointerTo):
+        return types.voidptr
+    if isinstance(kind, Convention):
+        arguments = map(numba_type, kind.arguments.values())
         return types.ExternalFunctionPointer(_NUMBERS[kind.result](*arguments), id)
     return _NUMBERS[kind] if kind in _NUMBERS else Pointer(kind)
 
@@ -101,11 +101,8 @@ def _load_fixed(builder: Any, struct: Any, slot: int, content: Any) -> Any:
     return value
 
 
-def _number_address(context: Any, builder: Any, struct: Any, slot: int, kind: Any) -> Any:
-    content = ir.DoubleType() if numba_type(kind) == types.float64 else WORD
-    if isinstance(kind, Borrowed):
-        return _load_fixed(builder, struct, slot, content.as_pointer())
-    return _slot(builder, struct, slot, content)
+def _number_address(builder: Any, struct: Any, slot: int, kind: Any) -> Any:
+    return _slot(builder, struct, slot, ir.DoubleType() if kind is float else WORD)
 
 
 @infer_getattr
@@ -126,7 +123,7 @@ def _get_field(context: Any, builder: Any, pointer: Pointer, struct: Any, name: 
         return _pack(builder, data, shape)
     if field not in _NUMBERS.values():
         return _load_fixed(builder, struct, slot, context.get_value_type(field))
-    value = builder.load(_number_address(context, builder, struct, slot, kind))
+    value = builder.load(_number_address(builder, struct, slot, kind))
     return builder.icmp_signed("!=", value, WORD(0)) if kind is bool else value
 
 
@@ -135,7 +132,7 @@ def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str)
     slot, kind = signature.args[0].fields[name]
     stored = types.float64 if numba_type(kind) == types.float64 else types.int64
     value = context.cast(builder, args[1], signature.args[1], stored)
-    builder.store(value, _number_address(context, builder, args[0], slot, kind))
+    builder.store(value, _number_address(builder, args[0], slot, kind))
 
 
 @infer_getattr

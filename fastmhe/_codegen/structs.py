@@ -1,13 +1,15 @@
 """Named memory that Python fills in and compiled code works on.
 
-A `Struct` subclass declares its fields by annotation. Python sees NumPy arrays and numbers;
-Numba sees the same memory through the types in `views.py`. This module does not import Numba.
+A `Struct` subclass declares its fields by annotation, and a `Convention` the arguments of a C
+function. Python sees NumPy arrays and numbers. `numba_views.py` and `cython_views.py` give the
+other languages the same memory. This module imports neither.
 """
 
 import ctypes
 import typing
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -25,33 +27,50 @@ class ArrayOf:
 
 
 @dataclass(frozen=True)
-class Borrowed:
-    """A number that lives elsewhere, stored as its address. See `Struct.borrow`."""
+class PointerTo:
+    """A bare address of `item`, which is a C type."""
 
-    kind: type
-
-
-@dataclass(frozen=True)
-class RoutineOf:
-    """The address of a C function. In `arguments`, i is an integer and p an array."""
-
-    arguments: str
-    result: type | None = None
+    item: str
 
 
 Vector = Annotated[NDArray[np.float64], ArrayOf(1)]
 Matrix = Annotated[NDArray[np.float64], ArrayOf(2)]
 Stack = Annotated[NDArray[np.float64], ArrayOf(3)]
 Integers = Annotated[NDArray[np.int64], ArrayOf(1, "int64")]
+IntegerMatrix = Annotated[NDArray[np.int64], ArrayOf(2, "int64")]
 ByteMatrix = Annotated[NDArray[np.int8], ArrayOf(2, "int8")]
-BorrowedInt = Annotated[int, Borrowed(int)]
-BorrowedFloat = Annotated[float, Borrowed(float)]
+Address = Annotated[Any, PointerTo("void")]
+Doubles = Annotated[Any, PointerTo("double")]
 Routine = Callable[..., Any]
+
+STRUCTS: dict[str, type["Struct"]] = {}
 
 
 def kind_of(annotation: Any) -> Any:
-    """`int`, `float`, `bool`, a `Struct` subclass, or one of the three markers above."""
+    """A number's type, None, a `Struct` subclass, a `Convention`, or one of the markers above."""
+    if isinstance(annotation, str):
+        return STRUCTS[annotation]
     return annotation.__metadata__[0] if typing.get_origin(annotation) is Annotated else annotation
+
+
+class Convention:
+    """Decorates an empty function, whose annotations become the signature of C functions."""
+
+    def __init__(self, declaration: Callable[..., Any]) -> None:
+        self.name = declaration.__name__
+        self._annotations = dict(declaration.__annotations__)
+        self.result = self._annotations.pop("return")
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {name: kind_of(annotation) for name, annotation in self._annotations.items()}
+
+    @cached_property
+    def prototype(self) -> Any:
+        """For ctypes, which takes structs and arrays by their addresses."""
+        numbers: dict[Any, Any] = {int: ctypes.c_int64, float: ctypes.c_double, None: None}
+        kinds = (self.result, *self.arguments.values())
+        return ctypes.CFUNCTYPE(*(numbers.get(kind, ctypes.c_void_p) for kind in kinds))
 
 
 class Struct:
@@ -64,6 +83,7 @@ class Struct:
     _held: dict[str, Any]
 
     def __init_subclass__(cls) -> None:
+        STRUCTS[cls.__name__] = cls
         cls.fields, cls._size = {}, 0
         for name, annotation in cls.__annotations__.items():
             kind = kind_of(annotation)
@@ -79,18 +99,9 @@ class Struct:
         for name, value in values.items():
             self._set(name, value)
 
-    def borrow(self, name: str, address: int) -> None:
-        slot, kind = self.fields[name]
-        self._words[slot] = address
-        number = ctypes.c_int64 if kind.kind is int else ctypes.c_double
-        self._held[name] = number.from_address(address)
-
     def keep(self, owner: object) -> None:
         """Keeps alive whatever owns the addresses stored here."""
         self._held.setdefault("", []).append(owner)
-
-    def address_of(self, name: str) -> int:
-        return self.address + 8 * self.fields[name][0]
 
     def items(self) -> Iterator[tuple[str, Any]]:
         return ((name, getattr(self, name)) for name in self.fields)
@@ -102,8 +113,6 @@ class Struct:
                 raise TypeError(f"{type(self).__name__}.{name} needs a contiguous {kind}.")
             self._words[slot : slot + 1 + kind.ndim] = (value.ctypes.data, *value.shape)
             self._held[name] = value
-        elif isinstance(kind, Borrowed):
-            self._held[name].value = value
         elif isinstance(value, Struct):
             self._words[slot] = value.address
             self._held[name] = value
@@ -116,8 +125,6 @@ class Struct:
         if name not in self.fields:
             raise AttributeError(name)
         slot, kind = self.fields[name]
-        if isinstance(kind, Borrowed):
-            return self._held[name].value
         if name in self._held:
             return self._held[name]
         if kind is float:

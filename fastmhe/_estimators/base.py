@@ -1,6 +1,7 @@
 """The verbs that all estimators share. The per-sample ones are in csrc/runner.pyx."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -10,17 +11,16 @@ from numpy.typing import ArrayLike
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._estimators import runs, snapshot, storage
-from fastmhe._estimators.assembly import new_memory
+from fastmhe._estimators import notices, runs, snapshot, storage
 from fastmhe._estimators.history import History, history, warn_of_failures
 from fastmhe._estimators.memory import Memory
-from fastmhe._ext.runner import Estimate, Runner
-from fastmhe._formulation.rows import root
+from fastmhe._ext.estimate import Estimate
+from fastmhe._ext.runner import Runner
 from fastmhe._formulation.specification import MAX_HORIZON, Specification, check_start
 from fastmhe._io import frames, logs
 from fastmhe._io.logs import CheckedLog
 from fastmhe._model import Model
-from fastmhe._solver import state
+from fastmhe._schema.estimator import EDGE_TOLD
 
 _FIRST_CAPACITY = 64
 # Other libraries let a program assign these. Here that would silently change nothing.
@@ -52,7 +52,9 @@ class BaseEstimator(Runner):
         A following call with `t` continues on the same clock. Columns of a DataFrame are matched to
         the model's names, and for a continuous model a time index serves as `t`.
         """
-        return warn_of_failures(self._run(logs.check_log(self.model, Y, U, t)))
+        result = self._run(logs.check_log(self.model, Y, U, t))
+        self._give_notice(3)
+        return warn_of_failures(result)
 
     def smooth(
         self, Y: ArrayLike, U: ArrayLike | None = None, *, t: ArrayLike | None = None
@@ -62,6 +64,7 @@ class BaseEstimator(Runner):
         with self._exclusive():
             results = runs.smooth(self._memory, log)
             smoothed = history(self._memory.spec, log, results, self._memory.est.sample.known)
+        self._give_notice(3)
         return warn_of_failures(smoothed)
 
     def forecast(self, U: ArrayLike | None = None, *, steps: int | None = None) -> Array:
@@ -79,13 +82,7 @@ class BaseEstimator(Runner):
                 inputs = logs.check_inputs(model, U)
             if count not in (None, len(inputs)):
                 raise ValueError(f"steps is {count}, but U has {len(inputs)} rows.")
-            results = state.Results(z=np.zeros((len(inputs), memory.layout.n)))
-            memory.est.log.assign(U=inputs, results=results)
-            try:
-                self._memory.perform(state.FORECAST)
-            finally:
-                memory.unload()
-        return np.ascontiguousarray(results.z[:, : model.nx])
+            return memory.forecast(inputs)
 
     def reset(self, x0: ArrayLike | None = None, P0: ArrayLike | None = None) -> None:
         """Starts again, from the constructor's x0 and P0 unless others are given."""
@@ -116,7 +113,7 @@ class BaseEstimator(Runner):
             for column, value in changes.items():
                 est.sample.known[column] = value
                 if not est.updated:
-                    est.window.observed[est.window.stages - 1, column] = value
+                    est.window.known_for_h[est.window.stages - 1, column] = value
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the running state to a file. An existing file is replaced whole or not at all."""
@@ -156,7 +153,6 @@ class BaseEstimator(Runner):
             results = self._memory.layout.results(len(log.Y))
             runs.run(self._memory, log, results)
             if log.t is not None and len(log.t):
-                self._memory.est.results.P[0] = results.P[-1]
                 self._last_run = (float(log.t[-1]), self._memory.est.samples)
             return history(self._memory.spec, log, results, self._memory.est.sample.known)
 
@@ -168,14 +164,25 @@ class BaseEstimator(Runner):
             capacity = max(_FIRST_CAPACITY, room, len(saved["states"]) + 1 if saved else 0)
         else:
             capacity = max(2, spec.horizon + 1)
-        memory = new_memory(spec, capacity)
+        memory = Memory(spec, capacity)
         if saved:
             snapshot.put(memory, saved)
             self._last_run = (float(saved["last_time"]), int(saved["last_time_samples"]))
-        limit = capacity if spec.horizon is None else -1
-        plain, continuous = not memory.calls_python, spec.model._continuous
         self._memory = memory
-        self._bind(memory.est, memory.layout, memory.addresses(), limit, plain, continuous)
+        self._bind(
+            memory.layout,
+            estimator=memory.est,
+            capacity=capacity if spec.horizon is None else -1,
+            calls_python=memory.calls_python,
+            continuous=spec.model._continuous,
+        )
+
+    def _give_notice(self, stacklevel: int = 2) -> None:
+        """Says once what the statuses cannot."""
+        est, names = self._memory.est, (*self.model.states, *self._memory.spec.parameters)
+        if est.edge_state >= 0:
+            name, est.edge_state = names[est.edge_state], EDGE_TOLD
+            warnings.warn(notices.edge(name, est.edge_width), RuntimeWarning, stacklevel)
 
     def _snapshot(self) -> snapshot.Snapshot:
         time, samples = self._last_run
@@ -206,9 +213,7 @@ class BaseEstimator(Runner):
         if abs(log.t[0] - time - dt) > np.spacing(abs(time)):
             dt = logs.check_steps(self.model, log.t[:1] - time, "t")[0]
         est.sample.assign(dt=dt, has_u=False)
-        if est.settings.is_filter:
-            est.prior.root[:, : est.plant.n] = root(est.results.P[0]).T
-        self._memory.perform(state.RETIME)
+        self._memory.enter("logs.retime")
 
     @contextmanager
     def _exclusive(self) -> Iterator[None]:
@@ -230,7 +235,7 @@ class BaseEstimator(Runner):
             raise
 
     def _require_input(self, name: str) -> None:
-        if self.model.nu and not self._memory.est.has_input:
+        if self.model.nu and not self._memory.est.sample.has_input:
             raise ValueError(
                 f"{name} is missing. The model has {checks.counted(self.model.nu, 'input')}, "
                 "and none has been given yet."
@@ -272,10 +277,11 @@ class BaseEstimator(Runner):
             sample.u[:] = 0 if u is None else u
             estimate = self._update(y, R, delay) if updates else None
             if predicts:
-                self._memory.perform(state.PREDICT)
+                self._memory.enter("sample.predict")
             elif self._memory.calls_python:
                 # Now, while an error can still be undone: a snapshot would do it unguarded.
-                self._memory.perform(state.SETTLE)
+                self._memory.enter("sample.settle")
+        self._give_notice()
         return estimate or self._state()
 
     def _update(self, y: Array, R: Array | None, delay: int) -> Estimate:
@@ -285,7 +291,7 @@ class BaseEstimator(Runner):
             memory.est.sample.delay = delay
             if R is not None:
                 memory.set_measurement_covariance(R)
-            self._memory.perform(state.UPDATE)
+            self._memory.enter("sample.update")
         finally:
             memory.est.sample.delay = 0
             if R is not None:

@@ -17,8 +17,8 @@ from fastmhe._io import plot
 from fastmhe._io.logs import CheckedLog
 from fastmhe._io.plot import Panel
 from fastmhe._io.report import Report, describe_group, judge_innovations, undetermined_groups
-from fastmhe._solver import state
-from fastmhe._solver.status import LAST_OK, Status
+from fastmhe._schema.estimator import Results
+from fastmhe._schema.status import LAST_OK, Status
 
 _STATUSES = np.array([None] * len(Status), dtype=object)
 _STATUSES[:] = list(Status)
@@ -90,7 +90,9 @@ class History:
             for name, column in zip(self._spec.model.outputs, self.innovation.T, strict=True):
                 fits[name], misfits = judge_innovations(name, column)
                 findings += misfits
-        start = review.start_uncertainty(self._spec, self._log, self._z, self.P, self._values)
+        start = review.start_uncertainty(
+            self._spec, self._log, self._augmented, self.P, self._values
+        )
         if start is None:
             findings.append("What the log determines is unknown: it has no solution as a whole.")
         else:
@@ -102,7 +104,7 @@ class History:
         return [*self._spec.model.states, *self.params]
 
     @property
-    def _z(self) -> Array:
+    def _augmented(self) -> Array:
         return np.column_stack([self.x, *self.params.values()])
 
     @property
@@ -123,7 +125,7 @@ class History:
             raise ValueError(f"This History has no samples to {verb}.")
 
     def _columns(self) -> dict[str, Any]:
-        named: list[tuple[str, Any]] = list(zip(self._names, self._z.T, strict=True))
+        named: list[tuple[str, Any]] = list(zip(self._names, self._augmented.T, strict=True))
         named += zip([f"{name}_std" for name in self._names], self._deviations.T, strict=True)
         named += self._weights_by_name()
         named.append(("status", np.array([status.name for status in self.status], dtype=object)))
@@ -152,8 +154,8 @@ class History:
         return np.arange(len(self)) * (dt or 1), "time" if dt else "sample"
 
     def _panels(self) -> list[Panel]:
-        spec, measured, z = self._spec, self._log.Y, self._z
-        fitted = review.outputs_at(spec, self._log, z, self._values)
+        spec, measured, x = self._spec, self._log.Y, self._augmented
+        fitted = review.outputs_at(spec, self._log, x, self._values)
         for i in spec.model._angles:  # on the turn on which each was measured
             turns = np.round((measured[:, i] - fitted[:, i]) / (2 * np.pi))
             fitted[:, i] = np.where(np.isnan(turns), np.nan, fitted[:, i] + 2 * np.pi * turns)
@@ -163,7 +165,7 @@ class History:
         ]
         lower, upper = spec.with_parameter_bounds(spec.clip or spec.x_bounds)
         for i, (name, deviation) in enumerate(zip(self._names, self._deviations.T, strict=True)):
-            panels.append(Panel(name, z[:, i], deviation, bounds=(lower[i], upper[i])))
+            panels.append(Panel(name, x[:, i], deviation, bounds=(lower[i], upper[i])))
         return panels + [Panel(*weight, bounds=(0, 1)) for weight in self._weights_by_name()]
 
     def _draw(self, new_figure: Callable[..., Any], names: Any = None) -> Any:
@@ -178,11 +180,11 @@ class History:
         return plot.draw(new_figure, *self._time_axis(), panels, ~self.ok)
 
 
-def history(spec: Specification, log: CheckedLog, results: state.Results, known: Array) -> History:
+def history(spec: Specification, log: CheckedLog, results: Results, known: Array) -> History:
     """`known` holds the inputs, the parameters' values and dt, as the model is given them."""
     layout, model = ResultLayout(spec), spec.model
     return History(
-        x=np.ascontiguousarray(results.z[:, : model.nx]),
+        x=np.ascontiguousarray(results.x[:, : model.nx]),
         P=np.ascontiguousarray(results.P[:, : model.nx, : model.nx]),
         status=_STATUSES[results.status],
         ok=results.status <= LAST_OK,

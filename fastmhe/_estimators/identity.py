@@ -12,13 +12,12 @@ import numpy as np
 
 from fastmhe._checks import Array
 from fastmhe._estimators.memory import Memory
-from fastmhe._formulation.options import L1, Deadband, DeadZoneArrival, ForgettingArrival, Huber
+from fastmhe._formulation import arrival_costs
 from fastmhe._formulation.specification import Specification
 from fastmhe._model import StageFunction
 from fastmhe._model.evaluation import PointFunction
+from fastmhe._schema.tolerances import WIDE
 
-_TAGS: dict[type, str] = {Huber: "huber", L1: "l1", Deadband: "deadband"}
-_TAGS |= {DeadZoneArrival: "dead_zone", ForgettingArrival: "forgetting"}
 # How far the probes lie from the newest state, in its typical deviations.
 _DISTANCES = np.array([0.001, 0.03, 0.3, 0.3, 1.0, 1.0])
 # Allowed differences, as shares of a value, and of its range over the probes.
@@ -35,9 +34,9 @@ def structure(kind: str, spec: Specification) -> dict[str, Any]:
         "angles": sorted(model._angles),
         "horizon": spec.horizon,
         "estimate": [[name, p.drift > 0] for name, p in spec.parameters.items()],
-        "arrival": _TAGS.get(type(spec.arrival), spec.arrival),
-        "v_loss": [_TAGS.get(type(loss)) for loss in spec.v_loss],
-        "w_loss": [_TAGS.get(type(loss)) for loss in spec.w_loss],
+        "arrival": arrival_costs.name_of(spec.arrival),
+        "v_loss": [loss and loss._saved_as for loss in spec.v_loss],
+        "w_loss": [loss and loss._saved_as for loss in spec.w_loss],
         "constraints": constraints and constraints.function.size,
         "homotopy": homotopy and [homotopy.depth, *sorted(homotopy.functions)],
         "model_error": bool(spec.mixture and spec.mixture.model_error.any()),
@@ -49,19 +48,21 @@ def choose_probes(memory: Memory) -> dict[str, Array]:
     est, spec, model = memory.est, memory.spec, memory.spec.model
     generator = np.random.default_rng(0)
 
-    def near(center: Array, spread: Any) -> Array:
+    def near(center: Array, deviation: Any) -> Array:
         offsets = generator.uniform(-1, 1, (len(_DISTANCES), len(center)))
-        return center + _DISTANCES[:, None] * offsets * spread
+        return center + _DISTANCES[:, None] * offsets * deviation
 
-    z = near(est.point.z[est.window.stages - 1, : spec.n], est.plant.typical)
-    known = np.tile(est.sample.known, (len(z), 1))
+    scales = est.window.scales
+    typical = np.minimum(scales.initial_deviation, WIDE * scales.resolution)
+    x = near(est.iterate.x[est.window.stages - 1, : spec.n], typical)
+    known = np.tile(est.sample.known, (len(x), 1))
     known[:, -1] = model._step
     # A mixture's parameters are its weights. Equal ones would hide the order of the models.
     varied = slice(-1) if spec.mixture else slice(model.nu)
     known[:, varied] = near(known[0, varied], np.abs(known[0, varied]) + 1)
     depth = spec.homotopy.depth if spec.homotopy else 0
     return {
-        "probe_states": np.clip(z, *spec.with_parameter_bounds(spec.clip or spec.x_bounds)),
+        "probe_states": np.clip(x, *spec.with_parameter_bounds(spec.clip or spec.x_bounds)),
         "probe_known": np.hstack([known, near(np.ones(depth * model.ny), 1.0)]),
         "probe_w": near(np.zeros(model.nw), np.sqrt(np.diag(spec.Q))),
     }
@@ -70,8 +71,8 @@ def choose_probes(memory: Memory) -> dict[str, Array]:
 def _values(function: StageFunction, spec: Specification, probes: dict[str, Array]) -> Array:
     call = PointFunction(function, tuple(spec.parameters))
     values = np.full((len(probes["probe_states"]), function.size), np.nan)
-    for i, z in enumerate(probes["probe_states"]):
-        call.z[:], call.w[:] = z, probes["probe_w"][i, : len(call.w)]
+    for i, x in enumerate(probes["probe_states"]):
+        call.x[:], call.w[:] = x, probes["probe_w"][i, : len(call.w)]
         call.known[:] = probes["probe_known"][i, : len(call.known)]
         with suppress(Exception), np.errstate(all="ignore"):  # a callback may refuse the point
             values[i] = call()

@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 from fastmhe import _checks as checks
 from fastmhe._estimators.windowed import BoundsLike, Losses, WindowEstimator
 from fastmhe._formulation import specification
-from fastmhe._formulation.options import Constraint, Homotopy, Parameter
-from fastmhe._formulation.specification import DEFAULT_MAX_ITER, DEFAULT_TOL, Arrival, Specification
+from fastmhe._formulation.arrival_costs import ArrivalCost
+from fastmhe._formulation.homotopy import Homotopy
+from fastmhe._formulation.options import Constraint, Parameter
+from fastmhe._formulation.specification import DEFAULT_MAX_ITER, DEFAULT_TOL, Specification
 from fastmhe._model import Model
 
 
@@ -49,7 +51,7 @@ class MHE(WindowEstimator):
         v_bounds: BoundsLike = None,
         constraints: Sequence[Constraint] = (),
         estimate: Mapping[str, Parameter] | None = None,
-        arrival: Arrival = "smoothing",
+        arrival: ArrivalCost = "smoothing",
         v_loss: Losses = None,
         w_loss: Losses = None,
         homotopy: Homotopy | None = None,

@@ -11,10 +11,10 @@ from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._estimators.windowed import BoundsLike, Losses, WindowEstimator
 from fastmhe._formulation import specification
+from fastmhe._formulation.arrival_costs import ArrivalCost
 from fastmhe._formulation.specification import (
     DEFAULT_MAX_ITER,
     DEFAULT_TOL,
-    Arrival,
     MixturePlan,
     Specification,
 )
@@ -60,7 +60,7 @@ class MultiModelMHE(WindowEstimator):
         x_bounds: BoundsLike = None,
         w_bounds: BoundsLike = None,
         v_bounds: BoundsLike = None,
-        arrival: Arrival = "smoothing",
+        arrival: ArrivalCost = "smoothing",
         v_loss: Losses = None,
         w_loss: Losses = None,
         tol: float = DEFAULT_TOL,
@@ -91,7 +91,7 @@ class MultiModelMHE(WindowEstimator):
     @property
     def weights(self) -> Array:
         """The current weights."""
-        return self._memory.est.mixture.weights.copy()
+        return self._memory.models.weights.copy()
 
     @property
     def mixed_model(self) -> tuple[Array, Array, Array, Array]:

@@ -6,15 +6,12 @@ import numpy as np
 
 from fastmhe._codegen.layout import padded
 from fastmhe._formulation.specification import Specification
-from fastmhe._solver.state import Results
-from fastmhe._solver.status import Status
-
-_ARRIVAL_NOTES = ("forgetting", "outside_dead_zone", "trace")
+from fastmhe._schema.estimator import Results
+from fastmhe._schema.methods import DIAGNOSTICS
+from fastmhe._schema.status import Status
 
 
 class ResultLayout:
-    """`Estimate` relies on the order of the fields."""
-
     statuses = tuple(Status)
 
     def __init__(self, spec: Specification) -> None:
@@ -22,10 +19,11 @@ class ResultLayout:
         self.estimated = tuple(spec.parameters)
         n, ny = self.n, spec.model.ny
         models = len(spec.mixture.weights0) if spec.mixture else 0
-        fields: list[Any] = [(name, "i8") for name in ("status", "iterations", "factorizations")]
-        shapes = {"cost": (), "z": (n,), "P": (n, n), "weights": (models,), "arrival": (3,)}
+        shapes = {"x": (n,), "P": (n, n), "weights": (models,), "arrival": (len(DIAGNOSTICS),)}
         shapes |= {"innovation": (ny,), "innovation_variance": (ny,)}
-        self.record = np.dtype(fields + [(name, "f8", shape) for name, shape in shapes.items()])
+        self.record = np.dtype(
+            [(name, kind.dtype, shapes.get(name, ())) for name, (_, kind) in Results.fields.items()]
+        )
         self.size = self.record.itemsize
 
     def results(self, rows: int) -> Results:
@@ -39,12 +37,12 @@ class ResultLayout:
     def named(self, fields: Any) -> dict[str, Any]:
         """The results that are read by name, from one record or from a whole results."""
         indices = dict(enumerate(self.estimated, self.nx))
-        notes = enumerate(_ARRIVAL_NOTES)
+        diagnostics = enumerate(DIAGNOSTICS)
         return {
-            "params": {name: fields["z"][..., i] for i, name in indices.items()},
+            "params": {name: fields["x"][..., i] for i, name in indices.items()},
             "param_variances": {name: fields["P"][..., i, i] for i, name in indices.items()},
             "weights": fields["weights"] if fields["weights"].shape[-1] else None,
-            "arrival": {name: fields["arrival"][..., i] for i, name in notes},
+            "arrival": {name: fields["arrival"][..., i] for i, name in diagnostics},
             "innovation": fields["innovation"],
         }
 

@@ -5,29 +5,28 @@ from dataclasses import replace
 import numpy as np
 
 from fastmhe._checks import Array
-from fastmhe._estimators.assembly import new_memory
+from fastmhe._estimators.memory import Memory
 from fastmhe._estimators.runs import as_one_problem
 from fastmhe._formulation.specification import DEFAULT_MAX_ITER, DEFAULT_TOL, Specification
 from fastmhe._io.logs import CheckedLog
 from fastmhe._model.evaluation import PointFunction
-from fastmhe._solver import state
 
 # The first state's prior is this many times its largest variance, so that the log has to speak.
 _WIDENING = 100
 
 
-def outputs_at(spec: Specification, log: CheckedLog, z: Array, values: Array) -> Array:
-    """h at each row's states and estimated parameters `z`, and other parameters `values`."""
+def outputs_at(spec: Specification, log: CheckedLog, x: Array, values: Array) -> Array:
+    """h at each row's states and estimated parameters `x`, and other parameters `values`."""
     output = PointFunction(spec.model._output, tuple(spec.parameters))
     Y, known = np.empty_like(log.Y), np.column_stack([log.U, values, log.dt])
-    for k in range(len(z)):
-        output.z[:], output.known[:] = z[k], known[k]
+    for k in range(len(x)):
+        output.x[:], output.known[:] = x[k], known[k]
         Y[k] = output()
     return Y
 
 
 def start_uncertainty(
-    spec: Specification, log: CheckedLog, z: Array, P: Array, values: Array
+    spec: Specification, log: CheckedLog, x: Array, P: Array, values: Array
 ) -> tuple[Array, Array] | None:
     """Prior variances of the first state and the parameters, and their covariance after the log.
 
@@ -35,16 +34,16 @@ def start_uncertainty(
     information that no data holds. None if the log cannot be solved as one problem.
     """
     model, nx = spec.model, spec.model.nx
-    spreads = [np.diag(spec.P0), z[:, :nx].var(axis=0), np.diag(P[0])]
-    wide = _WIDENING * np.max(spreads, axis=0)
-    whole = replace(as_one_problem(spec), x0=z[0, :nx], P0=np.diag(wide))
+    variances = [np.diag(spec.P0), x[:, :nx].var(axis=0), np.diag(P[0])]
+    wide = _WIDENING * np.max(variances, axis=0)
+    whole = replace(as_one_problem(spec), x0=x[0, :nx], P0=np.diag(wide))
     whole = replace(whole, homotopy=None, mixture=None, tol=DEFAULT_TOL, max_iter=DEFAULT_MAX_ITER)
-    memory = new_memory(whole, max(2, len(z)), "The log")
+    memory = Memory(whole, max(2, len(x)), "The log")
     memory.est.sample.known[model.nu : -1] = values[-1]
-    results = memory.layout.results(len(z))
-    results.z[:, :nx], results.z[:, nx:] = z[:, :nx], z[-1, nx:]
+    results = memory.layout.results(len(x))
+    results.x[:, :nx], results.x[:, nx:] = x[:, :nx], x[-1, nx:]
     memory.load(log, results)
-    outcome = memory.perform(state.SMOOTH)
+    outcome = memory.enter("logs.smooth")
     if outcome < 0 or not np.isfinite(results.P[0]).all():
         return None
     return np.array([*wide, *(p.variance for p in spec.parameters.values())]), results.P[0]

@@ -1,16 +1,16 @@
-"""A whole log through a memory: sample by sample, or as one problem."""
+"""A whole log through an estimator's memory: sample by sample, or as one problem."""
 
 import time
 from dataclasses import replace
 
 import numpy as np
 
-from fastmhe._estimators.assembly import new_memory
 from fastmhe._estimators.memory import Memory
 from fastmhe._formulation.specification import Specification
 from fastmhe._io.logs import CheckedLog
 from fastmhe._progress import Progress
-from fastmhe._solver import state, status
+from fastmhe._schema import status
+from fastmhe._schema.estimator import NO_EDGE, Results
 
 # Native code cannot be interrupted, so a long log goes in pieces of about this many seconds.
 _PIECE_SECONDS = 0.1
@@ -18,7 +18,7 @@ _GUESS_HORIZON = 20
 _MIXTURE_ITERATIONS = 500
 
 
-def run(memory: Memory, log: CheckedLog, results: state.Results) -> None:
+def run(memory: Memory, log: CheckedLog, results: Results) -> None:
     rows, done, piece = len(log.Y), 0, 16
     memory.load(log, results)
     try:
@@ -26,7 +26,7 @@ def run(memory: Memory, log: CheckedLog, results: state.Results) -> None:
             while done < rows:
                 started, stop = time.perf_counter(), min(rows, done + piece)
                 memory.est.log.assign(start=done, stop=stop)
-                memory.perform(state.RUN)
+                memory.enter("logs.run")
                 pace = _PIECE_SECONDS / (time.perf_counter() - started + 1e-9)
                 piece, done = max(1, int(piece * min(pace, 32))), stop
                 progress.show(done)
@@ -35,13 +35,13 @@ def run(memory: Memory, log: CheckedLog, results: state.Results) -> None:
 
 
 def _fresh(origin: Memory, spec: Specification, capacity: int) -> Memory:
-    """A memory with the origin's x0, P0 and parameter values."""
-    memory, nu, nx = new_memory(spec, max(2, capacity), "Y"), spec.model.nu, spec.model.nx
+    """Memory with the origin's x0, P0 and parameter values."""
+    memory, nu, nx = Memory(spec, max(2, capacity), "Y"), spec.model.nu, spec.model.nx
     memory.est.sample.known[nu:] = origin.est.sample.known[nu:]
     memory.start(spec.x0, spec.P0)
-    memory.est.plant.x0[:nx] = origin.est.plant.x0[:nx]
-    memory.est.plant.root0[:] = origin.est.plant.root0
-    memory.perform(state.RESET)
+    memory.est.initial.mean[:nx] = origin.est.initial.mean[:nx]
+    memory.est.initial.root[:] = origin.est.initial.root
+    memory.enter("sample.reset")
     return memory
 
 
@@ -62,28 +62,31 @@ def _whole_spec(spec: Specification, rows: int) -> Specification:
     return whole
 
 
-def _filtered(origin: Memory, log: CheckedLog) -> state.Results:
+def _filtered(origin: Memory, log: CheckedLog) -> Results:
     spec, results = origin.spec, origin.layout.results(len(log.Y))
     horizon = min(spec.horizon or _GUESS_HORIZON, _GUESS_HORIZON)
     run(_fresh(origin, replace(as_one_problem(spec), horizon=horizon), horizon + 1), log, results)
     return results
 
 
-def smooth(origin: Memory, log: CheckedLog) -> state.Results:
+def smooth(origin: Memory, log: CheckedLog) -> Results:
     spec, rows = origin.spec, len(log.Y)
     results = origin.layout.results(rows)
     if not rows:
         return results
     memory = _fresh(origin, _whole_spec(spec, rows), rows)
-    affine = memory.est.settings.affine
-    results.z[:] = memory.est.plant.x0[: spec.n] if affine else _filtered(origin, log).z
+    affine = memory.est.solver.nlp.affine
+    results.x[:] = memory.est.initial.mean[: spec.n] if affine else _filtered(origin, log).x
     memory.load(log, results)
-    outcome = memory.perform(state.SMOOTH)
-    iterations, factorizations = memory.est.iterations, round(memory.est.factorizations)
-    weights = memory.est.mixture.weights if spec.mixture else 0
-    del memory  # before the rest of the results take up memory
+    outcome = memory.enter("logs.smooth")
+    if origin.est.edge_state == NO_EDGE:
+        origin.est.assign(edge_state=memory.est.edge_state, edge_width=memory.est.edge_width)
+    sqp = memory.est.solver.sqp
+    iterations, factorizations = sqp.iterations, round(sqp.factorizations)
+    weights = memory.models.weights if spec.mixture else 0
+    del memory, sqp  # before the rest of the results take up memory
     if outcome < 0:
-        # The moving window can recover where one problem cannot, so its estimates stand in.
+        # The moving window can recover where one problem cannot, so its estimates serve.
         results = _filtered(origin, log)
         results.status[:] = np.maximum(results.status, status.STALLED)
         return results

@@ -2,7 +2,7 @@
 
 The keys are those of saved files: see `storage.py` before changing one. They state facts about the
 window, from which the QP is built again. A state is x, then the estimated parameters. A `known`
-row is u, every parameter, then dt. Roots of covariances and the stand-ins' F are stored by columns.
+row is u, every parameter, then dt. Roots of covariances and the linear model's F are stored by columns.
 """
 
 from collections.abc import Iterator
@@ -12,58 +12,67 @@ from typing import Any
 import numpy as np
 
 from fastmhe._estimators.memory import Memory
-from fastmhe._solver import state
+from fastmhe._schema.window import window_call
 
 Snapshot = dict[str, Any]
 
-# Each key, and where it lives in `state.Estimator`. Keys that start with "solver" only make a run
+# Each key, and where it lives in a `Memory`. Keys that start with "solver" only make a run
 # continue to the last digit, so a later solver may ignore them.
 _NUMBERS = {
-    "samples": "samples",
-    "has_input": "has_input",
-    "updated": "updated",
-    "solved": "solved",
-    "prior_is_diffuse": "prior.diffuse",
-    "prior_largest_trace": "prior.largest_trace",
-    "has_next_prior": "prior.next_ready",
-    "unreported_status": "fallback.unreported",
-    "solver_iterations": "iterations",
-    "solver_factorizations": "factorizations",
-    "solver_last_cost": "fallback.cost",
-    "solver_rejections": "fallback.rejections",
+    "samples": "est.samples",
+    "has_input": "est.sample.has_input",
+    "updated": "est.updated",
+    "solved": "est.solved",
+    "prior_is_diffuse": "est.window.prior.follows_iterate",
+    "next_prior_is_diffuse": "est.arrival.next.follows_iterate",
+    "prior_largest_trace": "est.arrival.largest_trace",
+    "has_next_prior": "est.arrival.next_ready",
+    "unreported_status": "est.unreported",
+    "solver_iterations": "est.solver.sqp.iterations",
+    "solver_factorizations": "est.solver.sqp.factorizations",
+    "solver_last_cost": "est.recovery.last_cost",
+    "solver_rejections": "est.recovery.rejections",
+    "layer_count": "est.window.plant.layers.count",
+    "solver_measured_samples": "est.window.scales.measured_samples",
 }
 _ARRAYS = {
-    "known": "sample.known",
-    "P": "results.P",
-    "prior_notes": "prior.notes",
-    "next_prior_notes": "prior.next_notes",
+    "known": "est.sample.known",
+    "prior_notes": "est.arrival.diagnostics",
+    "next_prior_notes": "est.arrival.next_diagnostics",
 }
+_PRIORS = {"prior": "window.prior", "next_prior": "arrival.next", "posterior": "posterior"}
 _STATES = {
-    "x0": "plant.x0",
-    "P0_root": "plant.root0",
-    "prior_mean": "prior.mean",
-    "prior_root": "prior.root",
-    "next_prior_mean": "prior.next_mean",
-    "next_prior_root": "prior.next_root",
-    "solver_spread": "plant.spread",
-    "solver_typical": "plant.typical",
-    "solver_margin": "search.margin",
+    "x0": "est.initial.mean",
+    "P0_root": "est.initial.root",
+    "layer_width": "est.window.plant.layers.width",
+    "layer_edge": "est.window.plant.layers.edge",
+    "initial_deviation": "est.window.scales.initial_deviation",
+    **{
+        f"{key}_{field}": f"est.{place}.{field}"
+        for key, place in _PRIORS.items()
+        for field in ("mean", "root", "shift")
+    },
+    **{
+        f"solver_{field}": f"est.window.scales.{field}"
+        for field in ("resolution", "least_variance", "lost")
+    },
 }
 _STAGE_ARRAYS = {
-    "y": "window.y",
-    "y_variances": "window.variances",
-    "y_is_correlated": "window.correlated",
-    "y_correlation": "window.correlation",  # only the part above the diagonal counts
-    "known_for_h": "window.observed",
-    "known_for_f": "window.applied",
-    "filtered_is_outdated": "window.outdated",
+    "y": "est.window.y",
+    "y_variances": "est.window.y_variance",
+    "y_is_correlated": "est.window.correlated",
+    "y_correlation": "est.window.correlation",  # only the part above the diagonal counts
+    "known_for_h": "est.window.known_for_h",
+    "known_for_f": "est.window.known_for_f",
+    "filtered_is_outdated": "est.window.outdated",
 }
-_STAGE_STATES = {"states": "point.z", "filtered": "window.filtered"}
+_STAGE_STATES = {"states": "est.iterate.x", "filtered": "est.window.filtered"}
 
+_LINEAR = "homotopy.problem.linear"
 _HOMOTOPY_NUMBERS = {"homotopy_steps": "homotopy.steps"}
-_HOMOTOPY_STAGE_ARRAYS = {"homotopy_y": "homotopy.history", "homotopy_h": "homotopy.h"}
-_HOMOTOPY_STAGE_STATES = {f"homotopy_{name}": f"homotopy.{name}" for name in "FgH"}
-_MIXTURE_ARRAYS = {"weights": "mixture.weights", "previous_weights": "mixture.previous"}
+_HOMOTOPY_STAGE_ARRAYS = {"homotopy_y": f"{_LINEAR}.history", "homotopy_h": f"{_LINEAR}.h"}
+_HOMOTOPY_STAGE_STATES = {f"homotopy_{name}": f"{_LINEAR}.{name}" for name in "FgH"}
+_MIXTURE_ARRAYS = {"weights": "models.weights", "previous_weights": "models.previous"}
 
 
 def _numbers(memory: Memory) -> dict[str, str]:
@@ -81,7 +90,7 @@ def _arrays(memory: Memory, stages: int) -> Iterator[tuple[str, Any]]:
         groups.append((_MIXTURE_ARRAYS, ...))
     for places, part in groups:
         for key, place in places.items():
-            yield key, attrgetter(place)(memory.est)[part]
+            yield key, attrgetter(place)(memory)[part]
 
 
 def _bound_rows(memory: Memory) -> dict[str, int]:
@@ -92,17 +101,17 @@ def _bound_rows(memory: Memory) -> dict[str, int]:
 def take(memory: Memory) -> Snapshot:
     est, stages, bounds = memory.est, memory.est.window.stages, _bound_rows(memory)
     if est.solved:
-        memory.perform(state.SETTLE)
+        memory.enter("sample.settle")
     return {
-        **{key: np.array(attrgetter(place)(est)) for key, place in _numbers(memory).items()},
+        **{key: np.array(attrgetter(place)(memory)) for key, place in _numbers(memory).items()},
         **{key: array.copy() for key, array in _arrays(memory, stages)},
-        "w": est.point.w[:stages] @ memory.noise.factor.T,
+        "w": est.iterate.w[:stages] @ memory.noise.factor.T,
         # Limits on x, w, g and h - y. Infinity where a sample has none.
         "bounded": np.array(list(bounds), str),
-        "lower": est.qp.lower[:stages, list(bounds.values())],
-        "upper": est.qp.upper[:stages, list(bounds.values())],
+        "lower": est.window.penalties.lower[:stages, list(bounds.values())],
+        "upper": est.window.penalties.upper[:stages, list(bounds.values())],
         "solver_rows": np.array([row.key for row in memory.rows]),
-        "solver_active_set": est.qp.place[:stages].copy(),
+        "solver_active_set": est.solver.nlp.qp.solution.activity[:stages].copy(),
     }
 
 
@@ -114,39 +123,44 @@ def _fitting(snapshot: Snapshot, key: str, shape: tuple[int, ...]) -> Any:
 
 
 def _put_rows(memory: Memory, snapshot: Snapshot, stages: int) -> None:
-    qp, bounds = memory.est.qp, _bound_rows(memory)
-    memory.perform(state.REBUILD_ROWS)
+    penalties, bounds = memory.est.window.penalties, _bound_rows(memory)
+    memory.call("window.derive_penalties", window_call, memory.est.window)
     saved = [bounds[key] for key in snapshot["bounded"].tolist()]
-    for limits, key, absent in ((qp.lower, "lower", -np.inf), (qp.upper, "upper", np.inf)):
+    for limits, key, absent in (
+        (penalties.lower, "lower", -np.inf),
+        (penalties.upper, "upper", np.inf),
+    ):
         limits[:stages, list(bounds.values())] = absent
         limits[:stages, saved] = _fitting(snapshot, key, (stages, len(saved)))
     keys = snapshot["solver_rows"].tolist()
-    places = _fitting(snapshot, "solver_active_set", (stages, len(keys)))
+    activity = memory.est.solver.nlp.qp.solution.activity
+    saved_set = _fitting(snapshot, "solver_active_set", (stages, len(keys)))
     for i, row in enumerate(memory.rows):
-        qp.place[:stages, i] = places[:, keys.index(row.key)] if row.key in keys else 0
+        activity[:stages, i] = saved_set[:, keys.index(row.key)] if row.key in keys else 0
     memory.set_rows(memory.rows)
 
 
 def put(memory: Memory, snapshot: Snapshot) -> None:
-    """Fills new memory. It may have other tuning, more bounds and more room than the saved one."""
+    """Fills new memory. It may have other tuning, more bounds and more room than was saved."""
     est, noise, stages = memory.est, memory.noise, len(snapshot["states"])
-    if not 1 <= stages <= (1 if est.settings.is_filter else memory.capacity):
+    if not 1 <= stages <= (1 if est.is_filter else memory.capacity):
         raise ValueError(f"the window holds {stages} samples")
     for key, array in _arrays(memory, stages):
         array[...] = _fitting(snapshot, key, array.shape)
     for key, place in _numbers(memory).items():
         owner, _, field = place.rpartition(".")
-        setattr(attrgetter(owner)(est) if owner else est, field, _fitting(snapshot, key, ()).item())
+        setattr(attrgetter(owner)(memory), field, _fitting(snapshot, key, ()).item())
     w = _fitting(snapshot, "w", (stages, len(noise.variance)))
-    est.point.w[:stages] = np.where(noise.variance > 0, w @ np.linalg.inv(noise.factor).T, 0)
+    est.iterate.w[:stages] = np.where(noise.variance > 0, w @ np.linalg.inv(noise.factor).T, 0)
     est.window.stages = stages
     _put_rows(memory, snapshot, stages)
-    if est.settings.is_filter or (stages == est.window.full and not est.prior.next_ready):
+    if est.is_filter or (stages == est.full and not est.arrival.next_ready):
         # The next predict() needs the QP's factor, which is not saved but found again.
         est.solved = False
     if not (
-        np.isfinite(est.point.z[:stages]).all()
-        and 0 <= est.fallback.unreported < len(memory.layout.statuses)
-        and (not memory.spec.homotopy or est.homotopy.steps >= 1)
+        np.isfinite(est.iterate.x[:stages]).all()
+        and 0 <= est.unreported < len(memory.layout.statuses)
+        and (not memory.spec.homotopy or memory.homotopy.steps >= 1)
+        and (est.window.scales.resolution > 0).all()
     ):
         raise ValueError("it holds values that no run produces")

@@ -3,8 +3,8 @@
 It holds a JSON header, the arrays of `snapshot.py`, the probes of `identity.py`, and any bounds
 that set_bounds has changed.
 
-Every later release must open version 1. To change what is stored, raise `VERSION`, convert the
-older content in `read`, and add a file of the new version to tests/saved/.
+Every release opens every earlier version. To change what is stored, raise `VERSION`, convert the
+older content in `migration.py`, and add a file of the new version to tests/saved/.
 """
 
 import io
@@ -21,12 +21,13 @@ import numpy as np
 from fastmhe import _checks as checks
 from fastmhe._estimators import identity
 from fastmhe._estimators.memory import Memory
+from fastmhe._estimators.migration import migrate
 from fastmhe._estimators.snapshot import Snapshot
 from fastmhe._files import write_atomically
 from fastmhe._formulation.specification import Specification, check_bounds
 
 FORMAT = "fastmhe state"
-VERSION = 1
+VERSION = 2
 _DAMAGE = (
     *(ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, IndexError),
     *(MemoryError, zipfile.BadZipFile, zlib.error),
@@ -94,6 +95,7 @@ def read(path: Any, kind: str, spec: Specification) -> tuple[Specification, Snap
                 "Restore it into an estimator that is built the same way."
             )
         else:
+            saved = migrate(saved, version, header["structure"]["arrival"])
             return _with_saved_bounds(spec, saved), saved
     except _DAMAGE as error:
         raise damaged(path, error) from None

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastmhe._estimators.base import BaseEstimator
-from fastmhe._formulation.options import Loss
-from fastmhe._formulation.rows import noises, stage_rows
+from fastmhe._formulation.losses import Loss
+from fastmhe._formulation.noises import noises
+from fastmhe._formulation.rows import stage_rows
 from fastmhe._formulation.specification import check_bounds
 
 BoundsLike = tuple[Any, Any] | None

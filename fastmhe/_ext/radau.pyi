@@ -1,22 +1,8 @@
-from collections.abc import Sequence
-from typing import Protocol
+from fastmhe._model.stage import Compiled
 
-class _Native(Protocol):
-    @property
-    def address(self) -> int: ...
-    @property
-    def context(self) -> int: ...
-
-class Wrapper:
+class Radau:
     address: int
     context: int
-
-class Radau(Wrapper):
     def __init__(
-        self, rate: _Native, states: int, unknowns: int, noises: int, substeps: int, dt_column: int
-    ) -> None: ...
-
-class Elimination(Wrapper):
-    def __init__(
-        self, inner: _Native, size: int, unknowns: int, guess: Sequence[float]
+        self, rate: Compiled, states: int, unknowns: int, noises: int, substeps: int, dt_column: int
     ) -> None: ...

@@ -9,21 +9,14 @@ import numpy as np
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._formulation.options import (
-    Constraint,
-    DeadZoneArrival,
-    ForgettingArrival,
-    Homotopy,
-    Loss,
-    Parameter,
-)
+from fastmhe._formulation.arrival_costs import ArrivalCost, check_arrival
+from fastmhe._formulation.homotopy import Homotopy
+from fastmhe._formulation.losses import Loss
+from fastmhe._formulation.options import Constraint, Parameter
 from fastmhe._model import Model, StageFunction
-from fastmhe._solver.state import FILTERING, FIXED, SMOOTHING, ZERO
 
 Bounds = tuple[Array, Array]
-Arrival = str | DeadZoneArrival | ForgettingArrival
 
-ARRIVAL_RULES = {"smoothing": SMOOTHING, "filtering": FILTERING, "fixed": FIXED, "zero": ZERO}
 DEFAULT_TOL = 1e-5
 DEFAULT_MAX_ITER = 100
 MAX_HORIZON = 10_000_000
@@ -74,7 +67,7 @@ class Specification:
     w_loss: tuple[Loss | None, ...]
     clip: Bounds | None = None
     constraints: ConstraintSet | None = None
-    arrival: Arrival = "smoothing"
+    arrival: ArrivalCost = "smoothing"
     homotopy: HomotopyPlan | None = None
     mixture: MixturePlan | None = None
     rti: bool = False
@@ -91,7 +84,7 @@ class Specification:
         return self.model.nx + len(self.parameters)
 
     @cached_property
-    def z_bounds(self) -> Bounds:
+    def state_bounds(self) -> Bounds:
         """Bounds on the states and the estimated parameters."""
         return self.with_parameter_bounds(self.x_bounds)
 
@@ -162,15 +155,9 @@ def check_extended_filter(
 
 def check_solver(horizon: Any, arrival: Any, tol: Any, max_iter: Any, time_limit: Any) -> Any:
     """The fields of a `Specification` that the moving horizon estimators add."""
-    named = isinstance(arrival, str) and arrival in ARRIVAL_RULES
-    if not (named or isinstance(arrival, DeadZoneArrival | ForgettingArrival)):
-        raise ValueError(
-            f"arrival is {arrival!r}. Use one of {', '.join(map(repr, ARRIVAL_RULES))}, "
-            "a DeadZoneArrival or a ForgettingArrival."
-        )
     return {
         "horizon": None if horizon is None else checks.whole(horizon, "horizon", 1, MAX_HORIZON),
-        "arrival": arrival,
+        "arrival": check_arrival(arrival),
         "tol": checks.positive(tol, "tol"),
         "max_iter": checks.whole(max_iter, "max_iter", 1, MAX_ITERATIONS),
         "time_limit": None if time_limit is None else checks.positive(time_limit, "time_limit"),
@@ -260,6 +247,6 @@ def check_homotopy(model: Model, R: Array, given: Any) -> HomotopyPlan | None:
         if np.count_nonzero(own) > model.ny:
             raise ValueError("linear_R must be diagonal. The correlations are those of R.")
         ratio = np.diag(own) / np.diag(R)
-    names = ("adaptive", "shrink", "small_change", "large_change")
-    adaptation = {name: getattr(given, name) for name in names} | {"most_steps": given.max_steps}
+    names = ("adaptive", "shrink", "small_change", "large_change", "max_steps")
+    adaptation = {name: getattr(given, name) for name in names}
     return HomotopyPlan(functions, given.depth, given._schedule(), ratio, adaptation)

@@ -18,8 +18,7 @@ from fastmhe._checks import Array
 from fastmhe._estimators import snapshot
 from fastmhe._estimators.base import BaseEstimator
 from fastmhe._extras import require
-from fastmhe._solver import state
-from fastmhe._solver.status import Status
+from fastmhe._schema.status import Status
 
 _START = 0.0
 _TICKETS_KEPT = 64
@@ -47,7 +46,7 @@ class _Block:
                 "Start it at 0, or at the last state of the last simulation."
             )
         memory = self._scratch._memory
-        memory.perform(state.RESET)
+        memory.enter("sample.reset")
         snapshot.put(memory, self._start if ticket == _START else self._saved[ticket])
 
     def _update(self, x: Array, signals: Array) -> _Sample:

@@ -1,4 +1,4 @@
-"""An estimator as a Numba type, whose methods call `call_from_numba` in csrc/port.pxi.
+"""An estimator as a Numba type, whose methods call `call_from_numba` in csrc/port.pxd.
 
 Addresses arrive with the argument and are never compiled in, so users' loops can be cached.
 """
@@ -27,12 +27,21 @@ from numba.extending import (
 
 from fastmhe._checks import Array
 from fastmhe._estimators.base import BaseEstimator
-from fastmhe._ext.runner import NUMBA_ENTRY, REFUSALS, VERBS, Estimate
-from fastmhe._solver.status import LAST_OK
+from fastmhe._ext.estimate import Estimate
+from fastmhe._ext.runner import NUMBA_ENTRY
+from fastmhe._schema.estimator import (
+    BAD_DT,
+    BAD_U,
+    BAD_Y,
+    BUSY,
+    NO_INPUT,
+    PREDICTS,
+    UPDATES,
+    port_call,
+)
+from fastmhe._schema.status import LAST_OK
 from fastmhe._version import __version__
 
-_UPDATES, _PREDICTS = VERBS
-_BUSY, _BAD_Y, _BAD_U, _NO_INPUT, _BAD_DT = REFUSALS
 _NUMBERS = ("entry", "port", "nx")
 _REAL = (types.Float, types.Integer, types.Boolean)
 
@@ -68,7 +77,7 @@ class Handle:
 
     @property
     def _numbers(self) -> tuple[int, int, int]:
-        return NUMBA_ENTRY, self._estimator._port, self._estimator.model.nx
+        return NUMBA_ENTRY, self._estimator._port.address, self._estimator.model.nx
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Handle, (self._estimator,)
@@ -133,8 +142,15 @@ def _type_entry(
         prototype = ir.FunctionType(ir.IntType(64), [value.type for value in values])
         return builder.call(builder.inttoptr(native.entry, prototype.as_pointer()), values)
 
-    whole = types.int64
-    return whole(handle, whole, y, whole, u, whole, types.float64, x), generate
+    numbers, given = (
+        {int: types.int64, float: types.float64},
+        {"port": handle, "y": y, "u": u, "x": x},
+    )
+    arguments = [
+        given[name] if name in given else numbers[kind]
+        for name, kind in port_call.arguments.items()
+    ]
+    return numbers[port_call.result](*arguments), generate
 
 
 _enter: Any = intrinsic(_type_entry)
@@ -184,15 +200,15 @@ def _call(handle: Any, verbs: int, y: Any, u: Any, dt: Any) -> CompiledEstimate:
     status = _enter(handle, verbs, y_values, ny, u_values, nu, _duration(dt), x)
     if status >= 0:
         return CompiledEstimate(x, status, status <= LAST_OK)
-    if status == _BAD_Y:
+    if status == -BAD_Y:
         raise ValueError("y must hold one value per output, finite or NaN for a missing one.")
-    if status == _BAD_U:
+    if status == -BAD_U:
         raise ValueError("u must hold one finite value per input.")
-    if status == _NO_INPUT:
+    if status == -NO_INPUT:
         raise ValueError("u is missing. The model has inputs, and none has been given yet.")
-    if status == _BAD_DT:
+    if status == -BAD_DT:
         raise ValueError("dt must be positive and finite, and a discrete model takes only its own.")
-    if status == _BUSY:
+    if status == -BUSY:
         raise RuntimeError("This estimator is in use by another thread. Give each thread its own.")
     raise RuntimeError("This estimator needs Python for this call, so it cannot be made here.")
 
@@ -200,14 +216,14 @@ def _call(handle: Any, verbs: int, y: Any, u: Any, dt: Any) -> CompiledEstimate:
 # Numba wants these signatures to equal those of their lambdas, annotations included.
 @overload_method(HandleType, "update")
 def _compile_update(handle, y, u=None):  # type: ignore[no-untyped-def]
-    return lambda handle, y, u=None: _call(handle, _UPDATES, y, u, None)
+    return lambda handle, y, u=None: _call(handle, UPDATES, y, u, None)
 
 
 @overload_method(HandleType, "predict")
 def _compile_predict(handle, u=None, dt=None):  # type: ignore[no-untyped-def]
-    return lambda handle, u=None, dt=None: _call(handle, _PREDICTS, None, u, dt).x
+    return lambda handle, u=None, dt=None: _call(handle, PREDICTS, None, u, dt).x
 
 
 @overload_method(HandleType, "step")
 def _compile_step(handle, y, u=None, dt=None):  # type: ignore[no-untyped-def]
-    return lambda handle, y, u=None, dt=None: _call(handle, _UPDATES | _PREDICTS, y, u, dt)
+    return lambda handle, y, u=None, dt=None: _call(handle, UPDATES | PREDICTS, y, u, dt)

@@ -64,7 +64,7 @@ class Evaluator:
             except BaseException as error:
                 self._errors[:] = self._errors or [error]
 
-    def _answer(self, count: int, z: int, *rows: int) -> None:
+    def _answer(self, count: int, x: int, *rows: int) -> None:
         function, n, ld = self._function, self._unknowns, padded(self._unknowns)
         linearizer, known = self._linearizer, self._signature.known()
         size, noises = n if function.dynamics else function.size, len(linearizer.variables) - n
@@ -79,7 +79,7 @@ class Evaluator:
                 continue
             for (kind, i), number in zip(known, given, strict=True):
                 linearizer.arguments[kind][i] = number
-            point = np.concatenate([_doubles(z + 8 * k * ld, n), w])
+            point = np.concatenate([_doubles(x + 8 * k * ld, n), w])
             with np.errstate(all="ignore"):
                 result, slopes = (linearizer.step if function.dynamics else linearizer.linearize)(
                     point

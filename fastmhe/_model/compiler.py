@@ -51,34 +51,43 @@ def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
         entry, receiver = _callback_entry(), evaluator.receiver()
         context = ctypes.cast(receiver, ctypes.c_void_p).value or 0
         return Compiled(
-            entry.address, context, (entry, receiver), False, True, evaluator.take_error
+            entry.address,
+            context,
+            function.size,
+            (entry, receiver),
+            False,
+            True,
+            evaluator.take_error,
         )
     code = _code(function, estimated, simd_width())
     scratch = aligned_zeros((code.scratch,))
     return Compiled(
         code.address,
         scratch.ctypes.data,
+        function.size,
         (code, scratch),
         affine=code.dependence <= Dependence.AFFINE,
     )
 
 
 def _wrapped(function: Implicit | Eliminated, estimated: tuple[str, ...]) -> Compiled:
-    from fastmhe._ext import radau
+    from fastmhe._ext.elimination import Elimination
+    from fastmhe._ext.radau import Radau
 
     signature, inner = function.signature, _instance(function.inner, estimated)
     unknowns, noises = signature.nx + len(estimated), signature.noises
-    wrapper: radau.Wrapper
+    wrapper: Radau | Elimination
     if isinstance(function, Implicit):
         dt_column = signature.known().index(("dt", 0))
-        wrapper = radau.Radau(inner, signature.nx, unknowns, noises, function.substeps, dt_column)
+        wrapper = Radau(inner, signature.nx, unknowns, noises, function.substeps, dt_column)
     else:
-        wrapper = radau.Elimination(inner, function.size, unknowns + noises, function.guess)
+        wrapper = Elimination(inner, function.size, unknowns + noises, function.guess)
     # Radau's mesh depends on the state, so even an affine rate does not give an affine map.
     return replace(
         inner,
         address=wrapper.address,
         context=wrapper.context,
+        size=function.size,
         owned=(wrapper, inner),
         affine=False,
     )

@@ -35,7 +35,7 @@ def simulate(
     X, Y = np.empty((count, nx)), np.empty((count, model.ny))
     X[:1] = start
     for k in range(count):
-        advance.z[:] = measure.z[:] = X[k]
+        advance.x[:] = measure.x[:] = X[k]
         advance.known[: model.nu] = measure.known[: model.nu] = inputs[k]
         Y[k] = measure()
         if k + 1 < count:

@@ -1,6 +1,5 @@
 """Stage functions: what the estimators evaluate at each sample, as plain data."""
 
-import ctypes
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,16 +15,6 @@ MAX_DIMENSION = 500
 MAX_PARAMETERS = 10_000
 MAX_OPERATIONS = 1_000_000
 MAX_SUBSTEPS = 10_000
-
-# Every compiled function evaluates `count` independent stages. Its arguments are context, count,
-# z, then an address and a stride in doubles for w, known, value, the Jacobian and that by w.
-# - z is x and the estimated parameters, padded to ld. `Signature.known` gives a known row.
-# - Dynamics write n values, and Jacobians by columns of ld. Other functions write `size` values,
-#   and a Jacobian by rows of ld. Every entry is written, and padding stays zero.
-# - A failure is NaN in the value.
-PROTOTYPE = ctypes.CFUNCTYPE(
-    None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_void_p, ctypes.c_int64] * 5
-)
 
 
 @dataclass(frozen=True)
@@ -179,6 +168,7 @@ class Compiled:
 
     address: int
     context: int
+    size: int
     owned: Any = field(repr=False)  # the code and the memory that the addresses point into
     affine: bool
     calls_python: bool = False

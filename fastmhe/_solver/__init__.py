@@ -1,5 +1,5 @@
-"""The estimation methods, in Numba. They are compiled once and serve every model.
+"""The solver, in Numba. It is compiled once and serves every model.
 
-Only `state`, `status` and `loader` are imported at run time. The other modules are imported by the
-process that compiles them: see `fastmhe._codegen.build`.
+Only `loader` and `qp` are imported at run time. The other modules are imported by the process that
+compiles them: see `fastmhe._codegen.build`.
 """

@@ -1,4 +1,4 @@
-"""The address of the compiled methods."""
+"""The addresses of the compiled solver's exported functions."""
 
 import functools
 from pathlib import Path
@@ -6,19 +6,32 @@ from pathlib import Path
 from fastmhe._codegen import cache
 from fastmhe._codegen.llvm import Library
 
-_ENTRY = "fastmhe._solver.entry.perform"
+_PACKAGE = "fastmhe._solver"
 
 
 def cache_file() -> Path:
-    package = Path(__file__).parents[1]
-    folders = (package / "_solver", package / "_codegen")
-    return cache.cache_file([package / "_qp.py", *(p for f in folders for p in f.glob("*.py"))])
+    folders = (Path(__file__).parents[1] / name for name in ("_solver", "_schema", "_codegen"))
+    return cache.cache_file(path for folder in folders for path in folder.rglob("*.py"))
 
 
 @functools.cache
 def library() -> Library:
-    return Library(cache.object_code(_ENTRY, cache_file()))
+    return Library(cache.object_code(_PACKAGE, cache_file()))
 
 
-def entry_address(loaded: Library) -> int:
-    return loaded.address(_ENTRY)
+@functools.lru_cache(maxsize=64)
+def _address(loaded: Library, name: str) -> int:
+    address = loaded.address(f"{_PACKAGE}.{name}")
+    if not address:
+        raise KeyError(name)
+    return address
+
+
+class Exports:
+    """Addresses by dotted names within this package. They are valid while this object lives."""
+
+    def __init__(self) -> None:
+        self._library = library()
+
+    def __getitem__(self, name: str) -> int:
+        return _address(self._library, name)

@@ -1,99 +1,96 @@
-"""Whole logs: sample by sample, as one problem, or ahead of the current sample."""
+"""The entry points for whole logs: sample by sample, as one problem, or ahead."""
 
-from fastmhe._codegen.jit import native
+from fastmhe._codegen.jit import exported, native
 from fastmhe._codegen.numba_views import copy, part
-from fastmhe._solver.basics import active_qp, copy_point, fill
-from fastmhe._solver.dispatch import attempt
-from fastmhe._solver.gaps import bridge_gaps
-from fastmhe._solver.linearize import evaluate_dynamics
-from fastmhe._solver.recovery import ABSURD_COST, solve_without_the_impossible
-from fastmhe._solver.rows import clip_to_bounds
-from fastmhe._solver.sample import predict, relax, update
-from fastmhe._solver.state import Estimator, Log
-from fastmhe._solver.status import CONVERGED, INFEASIBLE, LAST_USABLE
-from fastmhe._solver.window import close_stage, file_measurement, open_stage
+from fastmhe._schema.estimator import Estimator, Forecast, Log
+from fastmhe._schema.status import CONVERGED, INFEASIBLE, LAST_USABLE
+from fastmhe._schema.tolerances import ABSURD_COST
+from fastmhe._schema.window import Plant, Sample
+from fastmhe._solver.arrival.kalman import find_posterior
+from fastmhe._solver.arrival.prior import copy_prior
+from fastmhe._solver.iterates import clip_to_bounds
+from fastmhe._solver.linearize import linearize
+from fastmhe._solver.model import evaluate_dynamics
+from fastmhe._solver.recovery import checkpoint, solve_window, solve_without_the_impossible
+from fastmhe._solver.sample import note_edges, predict, update_into
+from fastmhe._solver.scales import update_resolution
+from fastmhe._solver.solve import append_stage, relax, solved_qp
+from fastmhe._solver.window import add_measurement, close_stage
 
 
 @native
-def load_row(est: Estimator, log: Log, row: int) -> None:
-    sample = est.sample
+def load_row(log: Log, row: int, sample: Sample) -> None:
     copy(log.Y[row], sample.y)
     copy(log.U[row], sample.u)
     sample.has_u, sample.dt, sample.delay = True, log.dt[row], 0
 
 
-@native
-def run(est: Estimator, log: Log) -> None:
+@exported
+def run(est: Estimator) -> int:
+    log = est.log
     for row in range(log.start, log.stop):
-        load_row(est, log, row)
-        update(est, log.results, row)
+        load_row(log, row, est.sample)
+        update_into(est, log.results, row)
+        if est.is_filter and log.timed and row + 1 == log.Y.shape[0]:
+            find_posterior(est.arrival, est.window, est.iterate, est.posterior)
         predict(est)
+    return 0
 
 
-@native
-def retime(est: Estimator) -> None:
+@exported
+def retime(est: Estimator) -> int:
     """Takes back the last predict(), and repeats it with the sample's dt."""
     window, known = est.window, est.sample.known
     est.samples -= 1
-    if est.settings.is_filter:
+    if est.is_filter:
         # The last estimate, without a measurement, stands for the sample that it came from.
-        copy(window.filtered[0], est.prior.mean)
+        copy_prior(est.posterior, window.prior)
     else:
         window.stages -= 1
         est.solved = True
     # Parameters that were set since then belong to the current sample only.
-    copy(known, est.fallback.known)
-    copy(window.applied[window.stages - 1], known)
+    copy(known, est.kept_known)
+    copy(window.known_for_f[window.stages - 1], known)
     predict(est)
-    copy(est.fallback.known, known)
-    copy(known, window.observed[window.stages - 1])
+    copy(est.kept_known, known)
+    copy(known, window.known_for_h[window.stages - 1])
+    return 0
 
 
-@native
-def smooth(est: Estimator, log: Log) -> int:
-    """Solves the log as one window, starting from the states in the results."""
+@exported
+def smooth(est: Estimator) -> int:
+    """Solves the log as one window, from the states in the results. Returns a status, or -1."""
+    log, window, iterate, solver = est.log, est.window, est.iterate, est.solver
     results, stages = log.results, log.Y.shape[0]
     for k in range(stages):
-        load_row(est, log, k)
-        open_stage(est, k)
-        file_measurement(est, k)
-        copy(results.z[k], est.point.z[k])
+        load_row(log, k, est.sample)
+        append_stage(solver.nlp, iterate, k, est.sample.known)
+        add_measurement(window, est.sample, k)
+        copy(results.x[k], iterate.x[k])
         if k + 1 < stages:
-            close_stage(est)
-    clip_to_bounds(est, 0)
-    est.fallback.stage = 0
-    copy_point(est, est.point, est.fallback.point)
-    status = attempt(est)
-    if bridge_gaps(est):
-        status = attempt(est)
-    if status > LAST_USABLE and not (status == INFEASIBLE and solve_without_the_impossible(est)):
+            close_stage(window, est.sample)
+    clip_to_bounds(window, iterate)
+    checkpoint(est.recovery, window, iterate, 0)
+    linearize(window, iterate, solver.nlp.qp)
+    update_resolution(window, solver.nlp.qp, stages > 1)
+    status = solve_window(est.recovery, solver, iterate)
+    mended = status == INFEASIBLE and solve_without_the_impossible(est.recovery, solver, iterate)
+    if status > LAST_USABLE and not mended:
         return -1
-    qp = active_qp(est)
-    qp.price_solution(qp.handle)
-    if status != CONVERGED and qp.cost > ABSURD_COST:
+    if status != CONVERGED and solver.sqp.cost > ABSURD_COST:
         return -1
-    results.cost[0] = est.mixture.cost if est.has_mixture else qp.cost
-    relax(est)
-    qp.all_covariances(qp.handle, est.plant.n, results.P)
+    results.cost[0] = solver.sqp.cost
+    note_edges(est)
+    relax(solver)
+    solved_qp(solver).solver.all_covariances(solved_qp(solver), results.P)
     for k in range(stages):
-        copy(part(est.point.z[k], 0, est.plant.n), results.z[k])
+        copy(part(iterate.x[k], 0, window.plant.n), results.x[k])
     return status
 
 
-@native
-def forecast(est: Estimator, log: Log) -> None:
-    """Runs the model on from the newest state, in the last stage's slots, which no QP uses."""
-    z, qp, kept = est.point.z, est.qp, est.prior.scratch[0]
-    spare = z.shape[0] - 1
-    copy(z[spare], kept)
-    copy(z[est.window.stages - 1], z[spare])
-    fill(est.point.w[spare], 0.0)
-    known = est.window.applied[spare]
-    copy(est.sample.known, known)
-    known[known.size - 1] = est.plant.dt
-    for row in range(log.U.shape[0]):
-        copy(log.U[row], known)
-        evaluate_dynamics(est, qp, spare, spare + 1)
-        copy(qp.b[spare], z[spare])
-        copy(part(z[spare], 0, est.plant.n), log.results.z[row])
-    copy(kept, z[spare])
+@exported
+def forecast(plant: Plant, ahead: Forecast) -> None:
+    """Runs the model on from the first row of x, with one row of `known` per step."""
+    for k in range(ahead.known.shape[0]):
+        x, known = part(ahead.x, k, k + 1), part(ahead.known, k, k + 1)
+        evaluate_dynamics(plant, x, ahead.w, known, part(ahead.x, k + 1, k + 2), ahead.A, ahead.G)

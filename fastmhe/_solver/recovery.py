@@ -4,160 +4,227 @@ import math
 
 from fastmhe._codegen.jit import native
 from fastmhe._codegen.numba_views import copy, flat
-from fastmhe._codegen.structs import Vector
-from fastmhe._qp import SATURATED
-from fastmhe._solver.basics import active_qp, all_finite, copy_point, fill, leading
-from fastmhe._solver.dispatch import attempt
-from fastmhe._solver.fallback import rewind, withdraw_measurement
-from fastmhe._solver.gaps import LOST, is_far_out
-from fastmhe._solver.linearize import linearize
-from fastmhe._solver.rows import clip_to_bounds, drop_row, set_measurement_rows
-from fastmhe._solver.sqp import solve_window
-from fastmhe._solver.state import Estimator
-from fastmhe._solver.status import (
+from fastmhe._codegen.structs import Matrix, Vector
+from fastmhe._schema.estimator import Recovery, Solver
+from fastmhe._schema.qp import SATURATED
+from fastmhe._schema.sqp import Nlp
+from fastmhe._schema.status import (
     INFEASIBLE,
     LAST_OK,
     LAST_USABLE,
     MEASUREMENT_REJECTED,
     RESTARTED,
+    TIME_LIMIT,
 )
-from fastmhe._solver.window import drop_stages, file_measurement
-
-# The cost of a residual of about 14,000 standard deviations.
-ABSURD_COST = 1e8
-# A solved window is doubted only when it is worse still, and far worse than the one before.
-ABSURD_SOLVED_COST, ABSURD_JUMP = 1e11, 1e4
+from fastmhe._schema.tolerances import (
+    ABSURD_COST,
+    ABSURD_JUMP,
+    ABSURD_SOLVED_COST,
+    ELASTIC,
+    LAYER_ROUNDS,
+    LOST,
+    WIDEST,
+)
+from fastmhe._schema.window import Iterate, Prior, Sample, Scales, Window
+from fastmhe._solver.iterates import clip_to_bounds, copy_iterate
+from fastmhe._solver.layers import find_layers
+from fastmhe._solver.linearize import linearize
+from fastmhe._solver.penalties import drop_row
+from fastmhe._solver.solve import attempt, attempt_from_x0, drop_oldest
+from fastmhe._solver.sqp.loop import solve_nlp
+from fastmhe._solver.sqp.subproblem import forget_active_set
+from fastmhe._solver.vectors import all_finite, fill, leading
+from fastmhe._solver.window import add_measurement, set_measurement_rows
 
 
 @native
-def data_are_absurd(est: Estimator) -> bool:
-    """Whether even the unconstrained problem leaves a residual that no noise explains."""
-    qp = est.qp
-    rewind(est)
-    linearize(est, qp)
-    qp.solve_without_inequalities(qp.handle)
-    qp.price_solution(qp.handle)
-    return qp.cost > ABSURD_COST
+def checkpoint(recovery: Recovery, window: Window, iterate: Iterate, k: int) -> None:
+    """Call it before adding a measurement to stage k."""
+    recovery.stage, recovery.has_measurement = k, False
+    copy_iterate(iterate, recovery.iterate, window.stages)
+    copy(window.y[k], recovery.y)
+    copy(window.y_variance[k], recovery.y_variance)
 
 
 @native
-def solve_softened(est: Estimator) -> bool:
-    """Solves with penalties in place of hard bounds and constraints."""
-    qp, settings = est.qp, est.settings
-    rewind(est)
-    linearize(est, qp)
-    copy(leading(qp.cap, qp.stages), est.fallback.cap)
-    qp.soften(qp.handle)
-    status = solve_window(est, settings.affine, settings.one_step, settings.max_iter)
-    copy(leading(est.fallback.cap, qp.stages), qp.cap)
+def rewind(recovery: Recovery, nlp: Nlp, iterate: Iterate) -> None:
+    copy_iterate(recovery.iterate, iterate, nlp.window.stages)
+    forget_active_set(nlp.qp, nlp.window.stages)
+
+
+@native
+def solve_window(recovery: Recovery, solver: Solver, iterate: Iterate) -> int:
+    """An attempt, and more of them if its trouble came from a boundary layer."""
+    nlp, is_lost = solver.nlp, False
+    for i in range(nlp.window.plant.n):
+        is_lost |= nlp.window.scales.lost[i] != 0
+    if is_lost and not solver.sqp.one_step:
+        status = attempt_from_x0(solver, iterate, recovery.stage)
+        if status >= 0:
+            return status
+        rewind(recovery, nlp, iterate)
+    status = attempt(solver, iterate, recovery.stage)
+    troubled = solver.sqp.met_break or (status > LAST_OK and status != TIME_LIMIT)
+    if not troubled or nlp.affine or nlp.window.rows.first_state == nlp.window.rows.first_noise:
+        return status
+    for _ in range(LAYER_ROUNDS):
+        if not all_finite(leading(iterate.x, nlp.window.stages)):
+            break
+        if not find_layers(nlp.window, iterate, recovery.qp):
+            break
+        rewind(recovery, nlp, iterate)
+        status = attempt(solver, iterate, recovery.stage)
+    return status
+
+
+@native
+def withdraw_measurement(recovery: Recovery, window: Window) -> None:
+    copy(recovery.y, window.y[recovery.stage])
+    copy(recovery.y_variance, window.y_variance[recovery.stage])
+    set_measurement_rows(window, recovery.stage)
+
+
+@native
+def solve_unconstrained(recovery: Recovery, solver: Solver, iterate: Iterate) -> float:
+    """One QP from the checkpoint. Returns its cost."""
+    nlp, qp = solver.nlp, solver.nlp.qp
+    solver.bypassed = True
+    rewind(recovery, nlp, iterate)
+    linearize(nlp.window, iterate, qp)
+    qp.solver.solve_without_inequalities(qp)
+    return qp.solver.objective(qp)
+
+
+@native
+def solve_elastic(recovery: Recovery, solver: Solver, iterate: Iterate) -> bool:
+    """Solves with a finite slope on every hard row, which makes any window feasible."""
+    nlp, qp, sqp = solver.nlp, solver.nlp.qp, solver.sqp
+    rows, penalties, stages = nlp.window.rows, nlp.window.penalties, nlp.window.stages
+    solve_unconstrained(recovery, solver, iterate)
+    copy(leading(penalties.slope, stages), recovery.slope)
+    for k in range(stages):
+        for row in range(nlp.window.plant.ny, rows.count):
+            if penalties.slope[k, row] == math.inf and penalties.variance[k, row] == 0:
+                slope = ELASTIC**2 if rows.first_state <= row < rows.first_noise else ELASTIC
+                deviation = qp.solver.row_scale(qp, k, row)
+                penalties.slope[k, row] = slope / deviation if deviation > 0 else slope
+    status = solve_nlp(nlp, iterate, sqp, sqp.tol, sqp.max_iter)
+    copy(leading(recovery.slope, stages), penalties.slope)
+    sqp.cost = qp.solver.objective(qp)
     return status <= LAST_USABLE
 
 
 @native
-def solve_without_the_impossible(est: Estimator) -> bool:
-    """Drops for good the hard rows that a softened solution still violates, and solves again.
+def solve_without_the_impossible(recovery: Recovery, solver: Solver, iterate: Iterate) -> bool:
+    """Drops for good the hard rows that an elastic solution still violates, and solves again.
 
     Kept as penalties, they would drag the estimate for as long as they stayed in the window.
     """
-    rows, qp = est.rows, est.qp
-    if not solve_softened(est):
+    window, rows = solver.nlp.window, solver.nlp.window.rows
+    if not solve_elastic(recovery, solver, iterate):
         return False
-    for k in range(est.window.stages):
-        for row in range(est.plant.ny, rows.lower.size):
-            hard = qp.cap[k, row] == math.inf and not rows.first_state <= row < rows.first_noise
-            if hard and abs(qp.place[k, row]) == SATURATED:
-                drop_row(qp, k, row)
-    rewind(est)
-    return attempt(est) <= LAST_USABLE or solve_softened(est)
+    for k in range(window.stages):
+        for row in range(window.plant.ny, rows.count):
+            violated = abs(solver.nlp.qp.solution.activity[k, row]) == SATURATED
+            hard = window.penalties.slope[k, row] == math.inf
+            if violated and hard and not rows.first_state <= row < rows.first_noise:
+                drop_row(window.penalties, k, row)
+    rewind(recovery, solver.nlp, iterate)
+    if attempt(solver, iterate, recovery.stage) <= LAST_USABLE:
+        return True
+    return solve_elastic(recovery, solver, iterate)
 
 
 @native
-def restart_prior(est: Estimator, mean: Vector) -> None:
+def is_far_out(scales: Scales, x: Vector, i: int) -> bool:
+    return abs(x[i] - scales.x0[i]) > LOST * max(scales.initial_deviation[i], scales.resolution[i])
+
+
+@native
+def restart_prior(prior: Prior, scales: Scales, mean: Vector) -> None:
     """A prior about `mean`, as wide as the first one and at least as wide as a window's noise."""
-    prior = est.prior
     copy(mean, prior.mean)
     fill(flat(prior.root), 0.0)
-    for i in range(est.plant.n):
-        spread = prior.root[i, i] = est.plant.spread[i]
-        if abs(mean[i]) > LOST * spread:
-            prior.root[i, i] = min(abs(mean[i]), LOST**3 * spread)
-            prior.mean[i] = est.plant.x0[i]
-    prior.diffuse = False
+    fill(prior.shift, 0.0)
+    for i in range(prior.root.shape[0]):
+        prior.root[i, i] = scales.initial_deviation[i]
+        if is_far_out(scales, mean, i):
+            prior.root[i, i], prior.mean[i] = min(abs(mean[i]), WIDEST), scales.x0[i]
+    prior.follows_iterate = False
 
 
 @native
-def restart_at(est: Estimator, mean: Vector) -> bool:
-    restart_prior(est, mean)
-    copy(est.prior.mean, est.point.z[0])
-    fill(est.search.margin, 0.0)
-    clip_to_bounds(est, 0)
-    copy_point(est, est.point, est.fallback.point)
-    return attempt(est) <= LAST_USABLE
+def restart_at(recovery: Recovery, window: Window, iterate: Iterate, mean: Vector) -> None:
+    restart_prior(window.prior, window.scales, mean)
+    copy(window.prior.mean, iterate.x[0])
+    clip_to_bounds(window, iterate)
+    copy_iterate(iterate, recovery.iterate, 1)
 
 
 @native
-def restart(est: Estimator) -> None:
+def restart(recovery: Recovery, solver: Solver, iterate: Iterate) -> None:
     """Gives up the window's past. Tries the last estimate, then x0, then no solve at all."""
-    qp, last_good = est.qp, est.fallback.last_state
-    rewind(est)
-    drop_stages(est, est.window.stages - 1)
-    est.fallback.stage = 0
-    copy(est.point.z[0], last_good)
-    if restart_at(est, last_good) or restart_at(est, est.plant.x0):
-        return
-    restart_prior(est, last_good)
-    copy(est.prior.mean, est.point.z[0])
-    est.blended = False
-    fill(est.window.y[0], math.nan)
-    set_measurement_rows(est, 0)
-    linearize(est, qp)
-    fill(qp.offset[0], 0.0)
-    fill(flat(qp.C[0]), 0.0)
-    qp.solve_without_inequalities(qp.handle)
+    window, qp, last_state = solver.nlp.window, solver.nlp.qp, recovery.last_state
+    rewind(recovery, solver.nlp, iterate)
+    drop_oldest(solver, iterate, window.stages - 1)
+    recovery.stage = 0
+    copy(iterate.x[0], last_state)
+    for trial in range(2):
+        restart_at(recovery, window, iterate, window.scales.x0 if trial else last_state)
+        if attempt(solver, iterate, 0) <= LAST_USABLE:
+            return
+    restart_at(recovery, window, iterate, last_state)
+    fill(window.y[0], math.nan)
+    set_measurement_rows(window, 0)
+    linearize(window, iterate, qp)
+    fill(qp.residuals.offset[0], 0.0)
+    fill(flat(qp.residuals.C[0]), 0.0)
+    qp.solver.solve_without_inequalities(qp)
+    solver.bypassed, solver.sqp.cost = True, qp.solver.objective(qp)
 
 
 @native
-def needs_recovery(est: Estimator, status: int) -> bool:
-    """Leaves a solved QP priced."""
-    if status > LAST_USABLE or not all_finite(leading(est.point.z, est.window.stages)):
-        return True
-    qp, fallback = active_qp(est), est.fallback
-    qp.price_solution(qp.handle)
-    if not math.isfinite(qp.cost):
+def needs_recovery(recovery: Recovery, x: Matrix, status: int, cost: float) -> bool:
+    if status > LAST_USABLE or not (all_finite(flat(x)) and math.isfinite(cost)):
         return True
     # A whole window of such measurements is no longer an outlier.
-    suspect = fallback.has_measurement and fallback.rejections < est.window.stages
-    if not suspect or qp.cost <= ABSURD_JUMP * fallback.cost:
+    suspect = recovery.has_measurement and recovery.rejections < x.shape[0]
+    if not suspect or cost <= ABSURD_JUMP * recovery.last_cost:
         return False
     if status > LAST_OK:
-        return qp.cost > ABSURD_COST
-    return est.settings.rejects_absurd and qp.cost > ABSURD_SOLVED_COST
+        return cost > ABSURD_COST
+    return recovery.rejects_absurd and cost > ABSURD_SOLVED_COST
 
 
 @native
-def recover(est: Estimator, status: int) -> int:
+def recover(
+    recovery: Recovery, solver: Solver, iterate: Iterate, sample: Sample, status: int
+) -> int:
     """Returns the sample's final status."""
-    fallback = est.fallback
-    absurd = data_are_absurd(est)
+    nlp, window, stage = solver.nlp, solver.nlp.window, recovery.stage
+    absurd = solve_unconstrained(recovery, solver, iterate) > ABSURD_COST
     if status <= LAST_USABLE and not absurd:
         # That cost came from a poor iterate or from the constraints, not from the data.
-        status = attempt(est)
-        if status <= LAST_USABLE and all_finite(leading(est.point.z, est.window.stages)):
+        status = attempt(solver, iterate, stage)
+        if status <= LAST_USABLE and all_finite(leading(iterate.x, window.stages)):
             return status
-    if status == INFEASIBLE and not (absurd or est.settings.affine) and solve_softened(est):
-        # Only the linearisation may have been infeasible.
-        retried = attempt(est)
+    # Only the linearisation may have been infeasible.
+    hopeful = status == INFEASIBLE and not (absurd or nlp.affine)
+    if hopeful and solve_elastic(recovery, solver, iterate):
+        retried = attempt(solver, iterate, stage)
         if retried <= LAST_USABLE:
             return retried
-    predicted = fallback.point.z[est.window.stages - 1]
-    if fallback.has_measurement and not is_far_out(est, predicted, est.plant.spread):
-        withdraw_measurement(est)
-        rewind(est)
-        if attempt(est) <= LAST_USABLE:
+    suspect = recovery.has_measurement
+    for i in range(window.plant.n):
+        suspect &= not is_far_out(window.scales, recovery.iterate.x[window.stages - 1], i)
+    if suspect:
+        withdraw_measurement(recovery, window)
+        rewind(recovery, nlp, iterate)
+        if attempt(solver, iterate, stage) <= LAST_USABLE:
             return MEASUREMENT_REJECTED
         if not absurd:
-            file_measurement(est, fallback.stage)
-    if status == INFEASIBLE and solve_without_the_impossible(est):
+            add_measurement(window, sample, stage)
+    if status == INFEASIBLE and solve_without_the_impossible(recovery, solver, iterate):
         return INFEASIBLE
-    restart(est)
+    restart(recovery, solver, iterate)
     return RESTARTED

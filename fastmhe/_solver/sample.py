@@ -1,176 +1,213 @@
-"""One sample: update() with a measurement, then predict() with an input."""
+"""The entry points for one sample: update() with a measurement, then predict() with an input."""
 
 import math
 
-from fastmhe._codegen.jit import native
+from fastmhe._codegen.jit import exported, native
 from fastmhe._codegen.numba_views import copy, flat, part
-from fastmhe._solver.adaptive_arrival import trace
-from fastmhe._solver.arrival import adopt_next_prior, find_next_prior
-from fastmhe._solver.basics import active_qp, all_finite, count_factorizations, fill
-from fastmhe._solver.dispatch import attempt
-from fastmhe._solver.fallback import checkpoint
-from fastmhe._solver.gaps import bridge_gaps, drop_lost_predictions
-from fastmhe._solver.linearize import evaluate_dynamics, linearize
-from fastmhe._solver.margins import release_margins
-from fastmhe._solver.recovery import needs_recovery, recover, restart_prior
-from fastmhe._solver.rows import clip_to_bounds
-from fastmhe._solver.stand_ins import set_dynamics_stand_in
-from fastmhe._solver.state import TRACE, Estimator, Results
-from fastmhe._solver.status import LAST_USABLE, MEASUREMENT_REJECTED, RESTARTED
-from fastmhe._solver.window import close_stage, drop_stages, file_measurement, open_stage
+from fastmhe._codegen.structs import Matrix, Vector
+from fastmhe._schema.estimator import NO_EDGE, Estimator, Results, Solver
+from fastmhe._schema.methods import TRACE, Arrival
+from fastmhe._schema.qp import Qp
+from fastmhe._schema.sqp import Nlp
+from fastmhe._schema.status import LAST_OK, LAST_USABLE, MEASUREMENT_REJECTED, RESTARTED
+from fastmhe._schema.window import Iterate, Sample
+from fastmhe._solver.arrival.kalman import predict_if_lost
+from fastmhe._solver.arrival.prior import (
+    adopt_next_prior,
+    copy_prior,
+    find_mean,
+    find_next_prior,
+    trace,
+)
+from fastmhe._solver.iterates import clip_stages, clip_to_bounds
+from fastmhe._solver.layers import drop_unused_layers, state_in_layer
+from fastmhe._solver.linearize import linearize, predict_states
+from fastmhe._solver.recovery import (
+    checkpoint,
+    needs_recovery,
+    recover,
+    restart_prior,
+    solve_window,
+)
+from fastmhe._solver.scales import any_has_run_away, recenter, track_variances, update_resolution
+from fastmhe._solver.solve import append_stage, drop_oldest, relax, solved_qp
+from fastmhe._solver.sqp.subproblem import count_factorizations
+from fastmhe._solver.vectors import all_finite, fill
+from fastmhe._solver.window import add_measurement, close_stage
+
+
+@exported
+def reset(est: Estimator) -> int:
+    """Starts again from the initial prior."""
+    window, arrival, sqp, recovery = est.window, est.arrival, est.solver.sqp, est.recovery
+    copy_prior(est.initial, window.prior)
+    fill(arrival.diagnostics, math.nan)
+    arrival.diagnostics[TRACE] = trace(window.prior.root)
+    arrival.next_ready = est.sample.has_input = est.solver.nlp.prepared = False
+    est.updated = est.solved = False
+    est.samples = est.unreported = sqp.iterations = recovery.rejections = 0
+    sqp.factorizations = recovery.last_cost = 0.0
+    append_stage(est.solver.nlp, est.iterate, 0, est.sample.known)
+    copy(window.prior.mean, est.iterate.x[0])
+    clip_to_bounds(window, est.iterate)
+    return 0
 
 
 @native
-def reset(est: Estimator) -> None:
-    """Starts again from x0 and root0."""
-    prior = est.prior
-    copy(est.plant.x0, prior.mean)
-    copy(est.plant.root0, prior.root)
-    fill(prior.notes, math.nan)
-    prior.notes[TRACE] = trace(prior.root)
-    fill(est.search.margin, 0.0)
-    prior.diffuse = prior.next_ready = False
-    est.has_input = est.updated = est.solved = est.prepared = False
-    est.samples = est.iterations = est.fallback.rejections = est.fallback.unreported = 0
-    est.factorizations = est.fallback.cost = 0.0
-    open_stage(est, 0)
-    copy(prior.mean, est.point.z[0])
-    clip_to_bounds(est, 0)
+def note_edges(est: Estimator) -> None:
+    layers, x, state = est.window.plant.layers, est.iterate.x, est.solver.sqp.edge_state
+    if layers.count:
+        drop_unused_layers(layers, part(x, 0, est.window.stages))
+        state = max(state, state_in_layer(layers, part(x, 0, est.window.stages)))
+    if est.edge_state == NO_EDGE and state >= 0:
+        est.edge_state, est.edge_width = state, layers.width[state]
 
 
 @native
-def solve_sample(est: Estimator) -> int:
+def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
     """Solves the window, recovering if it must. Leaves the QP with its solution."""
-    settings, z = est.settings, est.point.z
-    if settings.time_limit > 0:
-        est.search.deadline = settings.clock() + settings.time_limit
-    status = attempt(est)
-    if bridge_gaps(est):
-        status = attempt(est)
-    if needs_recovery(est, status):
-        status = recover(est, status)
-        active_qp(est).price_solution(active_qp(est).handle)
-    est.fallback.cost = active_qp(est).cost
-    if est.fallback.has_measurement:
-        rejected = status == MEASUREMENT_REJECTED
-        est.fallback.rejections = est.fallback.rejections + 1 if rejected else 0
-    last = est.window.stages - 1
-    for i in range(settings.clip.shape[1]):
-        z[last, i] = min(max(z[last, i], settings.clip[0, i]), settings.clip[1, i])
-    copy(z[last], est.window.filtered[last])
-    est.solved, est.prior.next_ready = True, False
+    window, iterate, solver, recovery = est.window, est.iterate, est.solver, est.recovery
+    sqp, scales, x = solver.sqp, window.scales, iterate.x
+    if sqp.time_limit > 0:
+        sqp.deadline = sqp.clock() + sqp.time_limit
+    if est.is_filter:
+        copy(window.prior.mean, x[0])
+    elif recenter(scales, part(x, 0, window.stages)):
+        solver.nlp.prepared = False
+    checkpoint(recovery, window, iterate, stage)
+    recovery.has_measurement = measures and add_measurement(window, est.sample, stage)
+    has_dynamics = est.samples > 0
+    if recovery.has_measurement and scales.measured_samples < 2:
+        linearize(window, iterate, solver.nlp.qp)
+        update_resolution(window, solver.nlp.qp, has_dynamics)
+
+    status = solve_window(recovery, solver, iterate)
+    if needs_recovery(recovery, part(x, 0, window.stages), status, sqp.cost):
+        status = recover(recovery, solver, iterate, est.sample, status)
+
+    recovery.last_cost, last = sqp.cost, window.stages - 1
+    if recovery.has_measurement:
+        recovery.rejections = recovery.rejections + 1 if status == MEASUREMENT_REJECTED else 0
+        scales.measured_samples += 1
+        # Only its order of magnitude matters, so it is found again ever more rarely.
+        if scales.measured_samples & (scales.measured_samples - 1) == 0 and status <= LAST_OK:
+            update_resolution(window, solver.nlp.qp, has_dynamics)
+    note_edges(est)
+    for i in range(est.clip.shape[1]):
+        x[last, i] = min(max(x[last, i], est.clip[0, i]), est.clip[1, i])
+    copy(x[last], window.filtered[last])
+    est.solved, est.arrival.next_ready = True, False
     return status
 
 
 @native
-def relax(est: Estimator) -> None:
-    qp = active_qp(est)
-    qp.relax(qp.handle)
-    count_factorizations(est, qp)
+def find_covariance(solver: Solver, covariance: Matrix) -> None:
+    window, qp, last = solver.nlp.window, solved_qp(solver), solver.nlp.window.stages - 1
+    relax(solver)
+    qp.solver.last_covariance(qp, covariance)
+    track_variances(window.scales, covariance)
+    window.outdated[last] |= any_has_run_away(window.scales, window.filtered[last])
 
 
 @native
-def report_innovations(est: Estimator, results: Results, row: int) -> None:
+def report_innovations(qp: Qp, first: int, innovation: Vector, variances: Vector) -> None:
     """Each channel's prediction error, given the earlier samples and the channels before it."""
-    qp, last = active_qp(est), est.window.stages - 1
-    first = est.rows.first_constraint if est.blended else 0
-    for i in range(est.plant.ny):
-        variance = 1 / qp.precision[last, first + i]
-        error = -qp.innovation[first + i] * variance
-        if qp.variance[last, first + i] == math.inf:
+    last = qp.stages - 1
+    for i in range(innovation.size):
+        variance = 1 / qp.factor.precision[last, first + i]
+        error = -qp.solution.innovation[first + i] * variance
+        if qp.system.variance[last, first + i] == math.inf:
             # A loss has set the measurement aside, or it is missing.
-            variance = qp.nominal[last, first + i]
-            error = -qp.value[last, first + i] if variance < math.inf else math.nan
-        results.innovation[row, i] = error / math.sqrt(variance)
-        results.innovation_variance[row, i] = variance
+            variance = qp.penalties.nominal[last, first + i]
+            error = -qp.solution.value[last, first + i] if variance < math.inf else math.nan
+        innovation[i], variances[i] = error / math.sqrt(variance), variance
 
 
 @native
-def update(est: Estimator, results: Results, row: int) -> None:
-    fallback, stage = est.fallback, est.window.stages - 1 - est.sample.delay
-    checkpoint(est, stage)
-    fallback.has_measurement = file_measurement(est, stage)
-    if fallback.has_measurement:
-        drop_lost_predictions(est, stage)
-    status = solve_sample(est)
-    results.status[row] = max(status, fallback.unreported)
-    fallback.unreported = 0
-
-    qp = active_qp(est)
-    results.cost[row] = qp.cost
-    if est.has_mixture:
-        results.cost[row] = est.mixture.cost if status <= LAST_USABLE else qp.cost
-        copy(est.mixture.weights, results.weights[row])
-    report_innovations(est, results, row)
-    relax(est)
-    qp.last_covariance(qp.handle, results.P[row])
-    copy(part(est.point.z[est.window.stages - 1], 0, est.plant.n), results.z[row])
-    copy(est.prior.notes, results.arrival[row])
-    results.iterations[row] = est.iterations
-    results.factorizations[row] = int(est.factorizations + 0.5)
-    est.iterations, est.factorizations = 0, 0.0
+def update_into(est: Estimator, results: Results, row: int) -> int:
+    window, solver, sqp, nu = est.window, est.solver, est.solver.sqp, est.window.plant.nu
+    status = solve_sample(est, window.stages - 1 - est.sample.delay, True)
+    results.status[row], results.cost[row] = max(status, est.unreported), sqp.cost
+    first = 0 if solver.bypassed else solver.method.first_output
+    innovation, variances = results.innovation[row], results.innovation_variance[row]
+    report_innovations(solved_qp(solver), first, innovation, variances)
+    find_covariance(solver, results.P[row])
+    copy(part(est.iterate.x[window.stages - 1], 0, window.plant.n), results.x[row])
+    copy(part(est.sample.known, nu, nu + results.weights.shape[1]), results.weights[row])
+    copy(est.arrival.diagnostics, results.arrival[row])
+    results.iterations[row] = sqp.iterations
+    results.factorizations[row] = int(sqp.factorizations + 0.5)
+    est.unreported, sqp.iterations, sqp.factorizations = 0, 0, 0.0
     est.updated = est.updated or est.sample.delay == 0
+    return results.status[row]
 
 
-@native
-def settle(est: Estimator) -> None:
+@exported
+def update(est: Estimator) -> int:
+    return update_into(est, est.results, 0)
+
+
+@exported
+def settle(est: Estimator) -> int:
     """Takes from the QP all that the next sample needs."""
-    fallback = est.fallback
+    window, solver = est.window, est.solver
     if not est.solved:
-        checkpoint(est, est.window.stages - 1)
-        fallback.has_measurement = False
-        status = solve_sample(est)
+        status = solve_sample(est, window.stages - 1, False)
         # No estimate is returned for a skipped sample, so the next one carries its trouble.
         if status > LAST_USABLE:
-            fallback.unreported = max(status, fallback.unreported)
-        relax(est)
-    if est.window.stages == est.window.full and not est.prior.next_ready:
-        find_next_prior(est)
+            est.unreported = max(status, est.unreported)
+        find_covariance(solver, est.covariance)
+    if window.stages == est.full and not est.arrival.next_ready:
+        find_next_prior(est.arrival, window, est.iterate, solved_qp(solver))
+        count_factorizations(solved_qp(solver), solver.sqp)
+    return 0
 
 
 @native
-def advance_filter(est: Estimator) -> None:
-    qp, prior = est.qp, est.prior
-    close_stage(est)
-    evaluate_dynamics(est, qp, 0, 1)
-    qp.next_prior_root(qp.handle, prior.root)
-    copy(qp.b[0], prior.mean)
-    if not (all_finite(prior.mean) and all_finite(flat(prior.root))):
-        restart_prior(est, est.point.z[0])
-        est.fallback.unreported = RESTARTED
-    open_stage(est, 0)
-    copy(prior.mean, est.point.z[0])
+def advance_filter(nlp: Nlp, iterate: Iterate, arrival: Arrival, sample: Sample) -> bool:
+    """False if it had to start again."""
+    window, qp, prior = nlp.window, nlp.qp, nlp.window.prior
+    close_stage(window, sample)
+    if not predict_if_lost(arrival, window, iterate, prior, True):
+        predict_states(window, iterate, qp.dynamics, 0, 1)
+        copy(window.noise_variance[0], qp.dynamics.noise_variance)
+        qp.solver.next_root(qp, prior.root)
+        copy(qp.dynamics.b[0], prior.mean)
+        fill(prior.shift, 0.0)
+    finite = all_finite(prior.mean) and all_finite(flat(prior.root))
+    if not finite:
+        restart_prior(prior, window.scales, iterate.x[0])
+    append_stage(nlp, iterate, 0, sample.known)
+    find_mean(prior, iterate.x[0])
+    return finite
 
 
 @native
-def advance_window(est: Estimator) -> None:
-    window, qp, z = est.window, est.qp, est.point.z
-    if window.stages == window.full:
-        adopt_next_prior(est)
-        drop_stages(est, 1)
-    last = window.stages - 1
-    close_stage(est)
-    if est.has_homotopy:
-        set_dynamics_stand_in(est, last)
-    if est.has_mixture:
-        copy(est.mixture.weights, est.mixture.previous)
-    evaluate_dynamics(est, qp, last, last + 1)
-    copy(qp.b[last] if all_finite(qp.b[last]) else z[last], z[last + 1])
-    open_stage(est, last + 1)
-    clip_to_bounds(est, last + 1)
-    release_margins(est)
+def advance_window(solver: Solver, iterate: Iterate, sample: Sample) -> None:
+    nlp, window, x = solver.nlp, solver.nlp.window, iterate.x
+    last, predicted = window.stages - 1, nlp.qp.dynamics.b
+    close_stage(window, sample)
+    solver.method.close_stage(solver.method.context, iterate, last)
+    predict_states(window, iterate, nlp.qp.dynamics, last, last + 1)
+    copy(predicted[last] if all_finite(predicted[last]) else x[last], x[last + 1])
+    append_stage(nlp, iterate, last + 1, sample.known)
+    clip_stages(window, x, last + 1, last + 2)
+    if solver.real_time:
+        linearize(window, iterate, nlp.qp)
+        nlp.qp.solver.prepare(nlp.qp)
+        nlp.prepared = True
 
 
-@native
-def predict(est: Estimator) -> None:
+@exported
+def predict(est: Estimator) -> int:
     settle(est)
-    if est.settings.is_filter:
-        advance_filter(est)
-    else:
-        advance_window(est)
+    if not est.is_filter:
+        if est.window.stages == est.full:
+            adopt_next_prior(est.arrival, est.window.prior)
+            drop_oldest(est.solver, est.iterate, 1)
+        advance_window(est.solver, est.iterate, est.sample)
+    elif not advance_filter(est.solver.nlp, est.iterate, est.arrival, est.sample):
+        est.unreported = RESTARTED
     est.samples += 1
     est.updated = est.solved = False
-    if est.settings.one_step and not est.settings.is_filter:
-        linearize(est, est.qp)
-        est.qp.prepare(est.qp.handle)
-        est.prepared = True
+    return 0

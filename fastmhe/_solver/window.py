@@ -2,102 +2,128 @@
 
 import math
 
-from fastmhe._codegen.jit import native
-from fastmhe._codegen.numba_views import copy, flat, part
-from fastmhe._codegen.structs import Matrix
-from fastmhe._solver.basics import fill
-from fastmhe._solver.rows import close_rows, open_rows, set_measurement_rows
-from fastmhe._solver.state import Estimator
+from fastmhe._codegen.jit import exported, native
+from fastmhe._codegen.numba_views import copy, flat
+from fastmhe._codegen.structs import Matrix, Vector
+from fastmhe._schema.tolerances import ROUNDING
+from fastmhe._schema.window import Sample, Window
+from fastmhe._solver.penalties import close_rows, copy_row, drop_row, open_rows, shift_penalties
+from fastmhe._solver.vectors import fill, shift
 
 
 @native
-def open_stage(est: Estimator, k: int) -> None:
-    """Makes k the newest stage. Its state is the caller's to set."""
-    window = est.window
+def open_stage(window: Window, k: int, known: Vector) -> None:
+    """Makes k the newest stage."""
     window.stages = k + 1
     fill(window.y[k], math.nan)
-    fill(window.variances[k], 0.0)
-    fill(est.point.w[k], 0.0)
-    window.correlated[k] = 0
-    window.outdated[k] = 0
-    copy(est.sample.known, window.observed[k])
-    open_rows(est, k)
+    fill(window.y_variance[k], 0.0)
+    window.correlated[k] = window.outdated[k] = 0
+    copy(known, window.known_for_h[k])
+    open_rows(window.rows, window.penalties, k)
 
 
 @native
-def close_stage(est: Estimator) -> None:
-    """Records the input and the time step that follow the newest stage."""
-    sample, k = est.sample, est.window.stages - 1
+def set_noise(window: Window, k: int) -> None:
+    plant, known = window.plant, window.known_for_f[k]
+    for j in range(plant.noise_variance.size):
+        window.noise_variance[k, j] = plant.noise_variance[j] * (known[known.size - 1] / plant.dt)
+    close_rows(window.rows, window.penalties, k, window.noise_variance[k])
+
+
+@native
+def hold_input(sample: Sample) -> None:
     if sample.has_u:
         copy(sample.u, sample.known)
-        est.has_input = True
-    sample.known[sample.known.size - 1] = sample.dt
-    copy(sample.known, est.window.applied[k])
-    close_rows(est, k, sample.dt / est.plant.dt)
+        sample.has_input = True
 
 
 @native
-def file_measurement(est: Estimator, k: int) -> bool:
+def close_stage(window: Window, sample: Sample) -> None:
+    """Records the input and the time step that follow the newest stage."""
+    hold_input(sample)
+    sample.known[sample.known.size - 1] = sample.dt
+    copy(sample.known, window.known_for_f[window.stages - 1])
+    set_noise(window, window.stages - 1)
+
+
+@native
+def factor_correlation(y: Vector, variance: Vector, M: Matrix) -> None:
+    """R = L D L' over the channels present. L goes below the diagonal and D on it."""
+    for i in range(y.size):
+        for j in range(i + 1):
+            entry = 0.0
+            if not (math.isnan(y[i]) or math.isnan(y[j])):
+                entry = math.sqrt(variance[i] * variance[j]) * (M[j, i] if j < i else 1.0)
+                for earlier in range(j):
+                    entry -= M[i, earlier] * M[j, earlier] * M[earlier, earlier]
+                entry = entry / M[j, j] if j < i else max(entry, ROUNDING * variance[i])
+            M[i, j] = entry
+
+
+@native
+def set_measurement_rows(window: Window, k: int) -> None:
+    rows, ny = window.rows, window.plant.ny
+    if window.correlated[k]:
+        factor_correlation(window.y[k], window.y_variance[k], window.correlation[k])
+    for row in range(rows.first_constraint):
+        if math.isnan(window.y[k, rows.channel[row]]):
+            drop_row(window.penalties, k, row)
+            continue
+        variance = 1.0
+        if row < ny:
+            correlated = window.correlated[k]
+            variance = window.correlation[k, row, row] if correlated else window.y_variance[k, row]
+        copy_row(rows.template, 0, row, window.penalties, k, row, variance)
+
+
+@native
+def add_measurement(window: Window, sample: Sample, k: int) -> bool:
     """Adds the sample's channels to stage k. False if it has none."""
-    sample, window, ny = est.sample, est.window, est.plant.ny
     if sample.has_u:
-        copy(sample.u, window.observed[k])
-        if k == window.stages - 1:
-            copy(sample.u, sample.known)
-            est.has_input = True
+        copy(sample.u, window.known_for_h[k])
+    if k == window.stages - 1:
+        hold_input(sample)
     if sample.correlated and not window.correlated[k]:
         window.correlated[k] = 1
         fill(flat(window.correlation[k]), 0.0)
     found = False
-    for i in range(ny):
+    for i in range(sample.y.size):
         if math.isnan(sample.y[i]):
             continue
         found = True
-        window.y[k, i] = sample.y[i]
-        window.variances[k, i] = sample.variances[i]
+        window.y[k, i], window.y_variance[k, i] = sample.y[i], sample.variance[i]
         if window.correlated[k]:
-            for j in range(ny):
+            for j in range(sample.y.size):
                 window.correlation[k, min(i, j), max(i, j)] = sample.correlation[i, j]
-    set_measurement_rows(est, k)
+    set_measurement_rows(window, k)
     for later in range(k, window.stages - 1):
         window.outdated[later] = 1
     return found
 
 
 @native
-def shift(M: Matrix, count: int, stages: int) -> None:
-    copy(part(M, count, stages), M)
-
-
-@native
-def drop_stages(est: Estimator, count: int) -> None:
-    """Removes the oldest stages. What stays of the solution is the next warm start."""
-    window, qp, stages = est.window, est.qp, est.window.stages
-    shift(est.point.z, count, stages)
-    shift(est.point.w, count, stages)
+def drop_stages(window: Window, count: int) -> None:
+    stages = window.stages
     shift(window.y, count, stages)
-    shift(window.variances, count, stages)
-    shift(window.observed, count, stages)
-    shift(window.applied, count, stages)
+    shift(window.y_variance, count, stages)
+    shift(window.known_for_h, count, stages)
+    shift(window.known_for_f, count, stages)
     shift(window.filtered, count, stages)
-    shift(qp.noise_variance, count, stages)
-    shift(qp.lower, count, stages)
-    shift(qp.upper, count, stages)
-    shift(qp.softness, count, stages)
-    shift(qp.cap, count, stages)
-    shift(qp.nominal, count, stages)
-    copy(part(qp.place, count, stages), qp.place)
+    shift(window.noise_variance, count, stages)
+    shift_penalties(window.penalties, count, stages)
     for k in range(count, stages):
         window.outdated[k - count] = window.outdated[k]
         window.correlated[k - count] = window.correlated[k]
         if window.correlated[k]:
             copy(window.correlation[k], window.correlation[k - count])
-    if est.has_homotopy:
-        homotopy = est.homotopy
-        shift(homotopy.g, count, stages)
-        shift(homotopy.h, count, stages)
-        copy(part(homotopy.F, count, stages), homotopy.F)
-        copy(part(homotopy.H, count, stages), homotopy.H)
-        copy(part(homotopy.history, count, stages), homotopy.history)
-        copy(part(homotopy.qp.place, count, stages), homotopy.qp.place)
     window.stages = stages - count
+
+
+@exported
+def derive_penalties(window: Window) -> None:
+    """For a window whose data came from elsewhere. Bounds are those that a new stage would get."""
+    for k in range(window.stages):
+        open_rows(window.rows, window.penalties, k)
+        set_measurement_rows(window, k)
+        if k + 1 < window.stages:
+            set_noise(window, k)

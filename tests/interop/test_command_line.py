@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import fastmhe as fm
-from fastmhe import _qp
 from fastmhe._cli import main
 from fastmhe._cli.demo import DEMOS
+from fastmhe._solver import qp
 
 ESTIMATOR = """
 import fastmhe as fm
@@ -52,8 +52,8 @@ def test_info_names_the_kernels_and_the_cache(capsys):
     assert main(["info"]) == 0
     facts = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())
     assert (facts["fastmhe"], facts["numpy"]) == (fm.__version__, np.__version__)
-    assert facts["kernels"].split()[0] == _qp.KERNEL_SET
-    assert "methods-" in facts["cache"]
+    assert facts["kernels"].split()[0] == qp.KERNEL_SET
+    assert "solver-" in facts["cache"]
 
 
 def test_the_demo_and_a_run_import_no_optional_or_slow_library():

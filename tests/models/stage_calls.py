@@ -6,7 +6,7 @@ import numpy as np
 
 from fastmhe._codegen.layout import aligned_zeros, padded
 from fastmhe._model import compile_functions
-from fastmhe._model.stage import PROTOTYPE
+from fastmhe._schema.window import stage_call
 
 UNTOUCHED = -7.25e77
 
@@ -38,7 +38,7 @@ def evaluate(model, X, U=None, *, function=None, estimated=(), W=None, dt=None, 
     arguments = [item for a in arrays for item in (a.ctypes.data, int(np.prod(a.shape[1:])))]
 
     def call():
-        PROTOTYPE(compiled.address)(compiled.context, count, z.ctypes.data, *arguments)
+        stage_call.prototype(compiled.address)(compiled.context, count, z.ctypes.data, *arguments)
 
     call()
     room = ld if function.dynamics else size

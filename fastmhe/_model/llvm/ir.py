@@ -6,13 +6,14 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from fastmhe._schema.window import stage_call
+
 Operand = str | float
 
 ENTRY = "stage"
-STAGE_ARGUMENTS = (
-    "ptr noalias %context, i64 %count, ptr %z, ptr %w, i64 %w_stride, "
-    "ptr %known, i64 %known_stride, ptr %value, i64 %value_stride, "
-    "ptr %jacobian, i64 %jacobian_stride, ptr %noise_jacobian, i64 %noise_jacobian_stride"
+STAGE_ARGUMENTS = ", ".join(
+    f"{'i64' if kind is int else 'ptr'}{' noalias' * (name == 'context')} %{name}"
+    for name, kind in stage_call.arguments.items()
 )
 
 

@@ -37,7 +37,7 @@ def emit(function: Linear, width: int) -> Module:
                 code.store(dt, last_dt, "double")
             columns = discrete
         code.clear(total, height)
-        _add_product(code, total, columns, code.offset("%z", code.times(k, ld)), nx)
+        _add_product(code, total, columns, code.offset("%x", code.times(k, ld)), nx)
         if nu:
             _add_product(code, total, code.offset(columns, nx * height), known, nu)
         code.copy(value, total, size)

@@ -118,7 +118,7 @@ def _arguments(graph: Graph, task: Task) -> Iterator[tuple[str, int | str, list[
     if task.substeps:
         used.add(("dt", 0))
     for array, stride, leaves in (
-        ("%z", padded(len(task.unknowns)), task.unknowns),
+        ("%x", padded(len(task.unknowns)), task.unknowns),
         ("%w", "%w_stride", task.noises),
         ("%known", "%known_stride", task.known),
     ):

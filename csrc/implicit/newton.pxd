@@ -1,0 +1,46 @@
+# What both Newton iterations need: a dense linear solve, and the size of a step.
+
+from libc.math cimport fabs, isfinite
+
+ctypedef Py_ssize_t Int
+
+cdef extern from *:
+    const double TINY "1e-290"
+
+
+cdef inline void subtract(double* row, const double* other, double times, Int n) noexcept nogil:
+    cdef Int j
+    if times != 0:
+        for j in range(n):
+            row[j] -= times * other[j]
+
+
+cdef inline bint solve(double* rows, Int n, Int width) noexcept nogil:
+    """Replace the columns to the right of an n × n matrix by its inverse times them."""
+    cdef Int i, j, k, best
+    cdef double* top
+    cdef double inverse
+    for k in range(n):
+        top, best = rows + k * width, k
+        for i in range(k + 1, n):
+            if fabs(rows[i * width + k]) > fabs(rows[best * width + k]):
+                best = i
+        if best != k:
+            for j in range(k, width):
+                top[j], rows[best * width + j] = rows[best * width + j], top[j]
+        inverse = 1 / top[k]
+        if not isfinite(inverse):
+            return False
+        for j in range(k + 1, width):
+            top[j] *= inverse
+        for i in range(k + 1, n):
+            subtract(rows + i * width + k + 1, top + k + 1, rows[i * width + k], width - k - 1)
+    for k in range(n - 1, 0, -1):
+        for i in range(k):
+            subtract(rows + i * width + n, rows + k * width + n, rows[i * width + k], width - n)
+    return True
+
+
+cdef inline double worst(double so_far, double ratio) noexcept nogil:
+    """The larger magnitude, or NaN if either is NaN."""
+    return so_far if fabs(ratio) <= so_far or so_far != so_far else fabs(ratio)

@@ -1,0 +1,28 @@
+# The C kernels. Their headers say what each computes.
+
+cdef extern from "kernels/vector.h" nogil:
+    ctypedef Py_ssize_t Size
+    void clear(Size ld, double* y)
+    void assign(Size ld, double alpha, const double* x, double* y)
+    void axpy(Size ld, double alpha, const double* x, double* y)
+    double dot(Size n, Size ld, const double* x, const double* y)
+    double weighted_square(Size n, Size ld, const double* weight, const double* x)
+    void combine(Size ld, Size count, double alpha, const double* M, const double* x,
+                 const double* base, double* y)
+    void project(Size ld, Size count, const double* M, const double* x, double* y)
+    void rank_one(Size ld, Size count, double alpha, const double* x, const double* y, double* M)
+
+cdef extern from "kernels/graded.h" nogil:
+    void largest_entries(Size ld, Size count, const double* M, double* y)
+    void combine_significant(Size ld, Size count, double rounding, const double* M,
+                             const double* x, double* y)
+    void rotate_significant(Size ld, double rounding, double c, double s, double* x, double* y)
+    void subtract_significant(Size ld, Size count, double rounding, const double* x,
+                              const double* y, double* M)
+
+cdef extern from "kernels/matrix.h" nogil:
+    enum: OVERWRITE, ADD, SUBTRACT
+    void transpose(Size n, Size ld, const double* A, double* out)
+    void sandwich(Size n, Size ld, const double* A, const double* P, double* scratch, double* out)
+    void outer_products(int mode, Size n, Size ld, Size count, const double* X, const double* Y,
+                        double* out)

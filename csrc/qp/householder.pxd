@@ -1,0 +1,113 @@
+# Orthogonal transformations of a root whose columns may differ in length by any factor.
+#
+# A reflector v stands for I - v v'. Each reflects onto the largest entry, so a long column never
+# mixes into a short one. A sum that cancels to rounding error is set to zero, since what rounding
+# leaves of a long column would otherwise pass for information.
+
+from libc.float cimport DBL_MIN
+from libc.math cimport copysign, fabs, sqrt
+from libc.stdint cimport int64_t
+from kernels cimport Size, assign, combine, largest_entries, subtract_significant
+from qp_schema cimport ROUNDING
+
+
+cdef inline double absolute_dot(Size n, double* a, double* b) noexcept nogil:
+    cdef Size i
+    cdef double total = 0
+    for i in range(n):
+        total += fabs(a[i] * b[i])
+    return total
+
+
+cdef inline double significant_dot(Size n, double* a, double* b) noexcept nogil:
+    cdef Size i
+    cdef double total = 0
+    for i in range(n):
+        total += a[i] * b[i]
+    return 0 if fabs(total) < ROUNDING * absolute_dot(n, a, b) else total
+
+
+cdef inline Size largest_entry(Size start, Size stop, double* a) noexcept nogil:
+    cdef Size j, best = start
+    for j in range(start + 1, stop):
+        if fabs(a[j]) > fabs(a[best]):
+            best = j
+    return best
+
+
+cdef inline double make_reflector(Size start, Size stop, Size axis, double* a) noexcept nogil:
+    """Replaces `a` by the reflector that turns it onto `axis`. Returns its new entry there."""
+    cdef Size j
+    cdef double length = 0, norm
+    for j in range(start, stop):
+        length += a[j] * a[j]
+    if length < DBL_MIN:
+        for j in range(start, stop):
+            a[j] = 0
+        return 0
+    length = copysign(sqrt(length), a[axis])
+    a[axis] += length
+    norm = 1 / sqrt(length * a[axis])
+    for j in range(start, stop):
+        a[j] *= norm
+    return -length
+
+
+cdef inline void reflect(Size start, Size stop, double* reflector, double* y) noexcept nogil:
+    cdef Size j
+    cdef double along = 0
+    for j in range(start, stop):
+        along += reflector[j] * y[j]
+    for j in range(start, stop):
+        y[j] -= along * reflector[j]
+
+
+cdef inline void reflect_columns(
+    Size ld, Size count, double* reflector, double* M, double* projection
+) noexcept nogil:
+    combine(ld, count, 1, M, reflector, NULL, projection)
+    subtract_significant(ld, count, ROUNDING, reflector, projection, M)
+
+
+cdef inline void swap(double* a, double* b) noexcept nogil:
+    a[0], b[0] = b[0], a[0]
+
+
+cdef inline Size widest_state(
+    Size n, Size ld, Size count, double* M, double* unit, double* largest
+) noexcept nogil:
+    cdef Size i
+    largest_entries(ld, count, M, largest)
+    if unit:
+        for i in range(n):
+            largest[i] /= unit[i]
+    return largest_entry(0, n, largest)
+
+
+cdef inline void triangularize(
+    Size n, Size ld, Size count, double* M, double* unit,
+    double* reflectors, int64_t* swaps, int64_t* pivots, double* projection,
+) noexcept nogil:
+    """Turns `count` columns into n with the same M M', longest first in the states' `unit`.
+
+    Each column is zero in the pivot states of the columns before it.
+    """
+    cdef Size i, j, axis, state
+    cdef double diagonal
+    cdef double* reflector
+    for i in range(n):
+        reflector = reflectors + i * count
+        pivots[i] = state = widest_state(n, ld, count - i, M + i * ld, unit, projection)
+        for j in range(i, count):
+            reflector[j] = M[j * ld + state]
+        swaps[i] = axis = largest_entry(i, count, reflector)
+        if axis != i:
+            swap(reflector + i, reflector + axis)
+            assign(ld, 1, M + i * ld, projection)
+            assign(ld, 1, M + axis * ld, M + i * ld)
+            assign(ld, 1, projection, M + axis * ld)
+        diagonal = make_reflector(i, count, i, reflector)
+        reflect_columns(ld, count - i, reflector + i, M + i * ld, projection)
+        for j in range(i + 1, count):
+            M[j * ld + state] = 0
+        M[i * ld + state] = diagonal

@@ -1,0 +1,98 @@
+# Factor and solve, apart or together. Both are linear in the horizon.
+
+from libc.math cimport isfinite
+from libc.stdint cimport int64_t
+from kernels cimport Size, clear
+from qp.covariance_form cimport sweep_backwards, sweep_forwards
+from qp.information_form cimport sweep_tail
+from qp.root_form cimport factor_root
+from qp.root_solve cimport filter_roots, smooth_roots
+from qp_schema cimport Qp
+
+
+cdef enum Sweep:
+    FORWARDS, BACKWARDS, TAIL
+
+
+cdef inline bint sweep(Qp* qp, Sweep kind, bint filtering, Size n, Size ld) noexcept nogil:
+    if kind == FORWARDS:
+        return sweep_forwards(qp, filtering, n, ld)
+    if kind == TAIL:
+        return sweep_tail(qp, n, ld)
+    sweep_backwards(qp, n, ld)
+    return True
+
+
+cdef inline bint specialized(Qp* qp, Sweep kind, bint filtering) noexcept nogil:
+    """Each call is inlined with its constant sizes."""
+    cdef Size n = qp.n
+    if n == 1:
+        return sweep(qp, kind, filtering, 1, 4)
+    if n == 2:
+        return sweep(qp, kind, filtering, 2, 4)
+    if n == 3:
+        return sweep(qp, kind, filtering, 3, 4)
+    if n == 4:
+        return sweep(qp, kind, filtering, 4, 4)
+    if qp.ld == 8:
+        return sweep(qp, kind, filtering, n, 8)
+    if qp.ld == 16:
+        return sweep(qp, kind, filtering, n, 16)
+    if kind == TAIL:  # runs once per sample, so more sizes would only slow the build
+        return sweep(qp, kind, filtering, n, max(qp.ld, 24))
+    if qp.ld == 24:
+        return sweep(qp, kind, filtering, n, 24)
+    if qp.ld == 32:
+        return sweep(qp, kind, filtering, n, 32)
+    return sweep(qp, kind, filtering, n, max(qp.ld, 40))
+
+
+cdef inline void restart_factor(Qp* qp, bint in_root_form) noexcept nogil:
+    qp.factored = 0
+    qp.in_root_form = in_root_form
+    qp.condition = 1
+    clear(qp.joint_ld, qp.factor.peak)
+
+
+cdef inline bint starts_in_root_form(Qp* qp) noexcept nogil:
+    cdef Size i
+    cdef bint needed = qp.needs_root_form or qp.joint > qp.n
+    for i in range(qp.n):
+        needed |= qp.dynamics.prior_shift[i] != 0
+    return needed
+
+
+cdef inline void riccati(Qp* qp, int64_t solves) noexcept nogil:
+    """Brings the factor up to date, keeping the stages before the first change, and may solve."""
+    cdef Size k
+    if qp.factored == 0:
+        restart_factor(qp, starts_in_root_form(qp))
+    if qp.factored < qp.stages:
+        qp.factorizations += 1
+        qp.factored_stages += qp.stages - qp.factored
+    elif not solves:
+        return
+    if not (qp.in_root_form or specialized(qp, FORWARDS, solves)):
+        restart_factor(qp, True)
+    if qp.in_root_form:
+        for k in range(qp.factored, qp.stages):
+            factor_root(qp, k)
+        if solves:
+            filter_roots(qp)
+            smooth_roots(qp)
+    elif solves:
+        specialized(qp, BACKWARDS, False)
+    qp.factored = qp.stages
+
+
+cdef inline bint solution_is_finite(Qp* qp) noexcept nogil:
+    # Whatever is not finite in any stage reaches the first one on the way back.
+    cdef Size i, k
+    cdef double total = 0
+    for i in range(qp.n):
+        total += qp.solution.x[i] + qp.solution.costate[i]
+        total += qp.solution.x[(qp.stages - 1) * qp.ld + i] + qp.factor.scale[i]
+    for k in range(qp.stages):
+        for i in range(qp.quadratic_rows, qp.dense_rows):
+            total += qp.solution.value[k * qp.rows + i]
+    return isfinite(total)

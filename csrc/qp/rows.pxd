@@ -1,0 +1,89 @@
+# Reading the rows of a QP. fastmhe/_schema/qp.py states the problem.
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.stdint cimport int64_t
+from kernels cimport Size, axpy, dot, weighted_square
+from qp_schema cimport WIDE, Qp
+
+
+# A vector over the states. Where it has one entry only, products with it need no sum.
+cdef struct Direction:
+    double* entries
+    Size state              # of that entry, or -1
+    double size
+
+
+cdef inline Direction direction(double* entries, Size state) noexcept nogil:
+    return Direction(entries, state, entries[max(state, 0)])
+
+
+cdef inline double along(Direction c, double* x, Size n, Size ld) noexcept nogil:
+    return dot(n, ld, c.entries, x) if c.state < 0 else c.size * x[c.state]
+
+
+cdef inline double peak_along(Direction c, double* peak, Size n, Size ld) noexcept nogil:
+    """c' diag(peak) c"""
+    if c.state < 0:
+        return weighted_square(n, ld, peak, c.entries)
+    return peak[c.state] * c.size * c.size
+
+
+cdef inline Size rows_at(Qp* qp, Size k) noexcept nogil:
+    return qp.rows if k + 1 < qp.stages else qp.state_rows
+
+
+cdef inline double* dense_row(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
+    return qp.residuals.C + (k * qp.dense_rows + i) * ld
+
+
+cdef inline Direction row_direction(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
+    if i >= qp.dense_rows:
+        return Direction(NULL, qp.residuals.index[i], 1)
+    return direction(dense_row(qp, k, i, ld), qp.residuals.index[i])
+
+
+cdef inline void add_row(Qp* qp, Size k, Size i, double alpha, double* y, Size ld) noexcept nogil:
+    if i < qp.dense_rows:
+        axpy(ld, alpha, dense_row(qp, k, i, ld), y)
+    else:
+        y[qp.residuals.index[i]] += alpha
+
+
+cdef inline void set_variance(Qp* qp, Size k, Size row, double variance) noexcept nogil:
+    if qp.system.variance[row] != variance:
+        qp.system.variance[row] = variance
+        qp.factored = min(qp.factored, k)
+
+
+cdef inline double center(Qp* qp, Size row) noexcept nogil:
+    return (qp.penalties.lower[row] + qp.penalties.upper[row]) / 2
+
+
+cdef inline bint is_hard(Qp* qp, Size row) noexcept nogil:
+    return qp.penalties.slope[row] == INFINITY and qp.penalties.variance[row] == 0
+
+
+cdef inline void set_scale(Qp* qp, Size i, double variance) noexcept nogil:
+    # The floor keeps the scale of a state that a constraint has fixed above rounding error.
+    cdef double deviation = sqrt(max(variance, DBL_EPSILON * qp.factor.peak[i]))
+    cdef double widest = max(WIDE * qp.dynamics.resolution[i], qp.dynamics.magnitude[i])
+    qp.factor.scale[i] = widest if deviation > widest else deviation
+
+
+cdef inline double row_scale(Qp* qp, int64_t k, int64_t i) noexcept nogil:
+    """A typical deviation of a row's value, so that tolerances do not depend on units."""
+    cdef Size j
+    cdef double total = 0, nominal = qp.penalties.nominal[k * qp.rows + i]
+    cdef double* deviation = qp.dynamics.noise_scale
+    if nominal < INFINITY:
+        return sqrt(nominal)
+    if i >= qp.state_rows:
+        return deviation[qp.residuals.index[i]]
+    if i >= qp.dense_rows:
+        return qp.factor.scale[qp.residuals.index[i]]
+    for j in range(qp.n):
+        total += fabs(dense_row(qp, k, i, qp.ld)[j]) * qp.factor.scale[j]
+    for j in range(qp.joint - qp.n):
+        total += fabs(qp.residuals.D[(k * qp.dense_rows + i) * qp.nw + j]) * deviation[j]
+    return total

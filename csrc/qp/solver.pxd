@@ -1,0 +1,33 @@
+# The solver's table of routines. Each qp_*.pyx builds it for one instruction set.
+#
+# The units are inlined whole, which is how constant sizes reach the kernels. They call the Riccati
+# recursion through this table, so that it is compiled only once.
+
+from qp.arrival cimport next_root, tail_gradient
+from qp.barrier cimport Inequality
+from qp.covariances cimport all_covariances, last_covariance, relax
+from qp.interior_point cimport solve_without_inequalities
+from qp.objective cimport merit, objective
+from qp.riccati cimport riccati
+from qp.root_form cimport Rotation, RowUpdate
+from qp.rows cimport row_scale
+from qp.strategy cimport prepare, solve
+from qp_schema cimport QpSolver
+
+
+cdef inline tuple describe_solver(size_t address):
+    """Fills in a QpSolver. Returns the sizes of the records that only these units read."""
+    cdef QpSolver* solver = <QpSolver*>address
+    solver.solve = solve
+    solver.solve_without_inequalities = solve_without_inequalities
+    solver.prepare = prepare
+    solver.riccati = riccati
+    solver.objective = objective
+    solver.merit = merit
+    solver.row_scale = row_scale
+    solver.relax = relax
+    solver.last_covariance = last_covariance
+    solver.all_covariances = all_covariances
+    solver.next_root = next_root
+    solver.tail_gradient = tail_gradient
+    return sizeof(RowUpdate), sizeof(Rotation), sizeof(Inequality)

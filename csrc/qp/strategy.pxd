@@ -1,0 +1,34 @@
+# Which method solves a QP: the warm-started active set first, the interior point if it stalls.
+
+from libc.stdint cimport int64_t
+from kernels cimport Size
+from qp.active_set cimport hard_rows_hold, impose_guess, solve_by_active_set
+from qp.interior_point cimport solve_by_interior_point
+from qp_schema cimport (
+    ACTIVE_SET, ACTIVE_SET_ITERATIONS, AUTOMATIC, CONVERGED, CROSSOVER, INFEASIBLE, ROUNDING,
+    STALLED, Qp,
+)
+
+
+cdef inline int64_t solve(Qp* qp) noexcept nogil:
+    """Returns CONVERGED, INFEASIBLE, STALLED or NOT_FINITE."""
+    cdef Size status
+    if qp.method == ACTIVE_SET:
+        return solve_by_active_set(qp, 10 * ACTIVE_SET_ITERATIONS)
+    if qp.method == AUTOMATIC:
+        status = solve_by_active_set(qp, ACTIVE_SET_ITERATIONS)
+        if status != STALLED:
+            return status
+        # A rough solution is enough to tell the active set, which then gives the exact one.
+        if solve_by_interior_point(qp, CROSSOVER) == INFEASIBLE:
+            return INFEASIBLE
+        if solve_by_active_set(qp, ACTIVE_SET_ITERATIONS // 3) == CONVERGED:
+            return CONVERGED
+    status = solve_by_interior_point(qp, ROUNDING)
+    return INFEASIBLE if status == CONVERGED and not hard_rows_hold(qp) else status
+
+
+cdef inline void prepare(Qp* qp) noexcept nogil:
+    """Factors for the guessed active set, ahead of the vectors that `solve` will need."""
+    impose_guess(qp)
+    qp.solver.riccati(qp, False)

@@ -1,0 +1,252 @@
+"""One estimator's native memory, and the calls into it."""
+
+from typing import Any
+
+import numpy as np
+
+from fastmhe._checks import Array
+from fastmhe._codegen.layout import aligned_zeros as zeros
+from fastmhe._codegen.layout import padded
+from fastmhe._codegen.structs import Convention, Struct
+from fastmhe._estimators.memory.homotopy import new_continuation
+from fastmhe._estimators.memory.multi_model import new_multi_model
+from fastmhe._estimators.memory.sqp import new_cuts, new_sqp
+from fastmhe._estimators.memory.window import (
+    new_iterate,
+    new_prior,
+    new_window,
+    set_template,
+    window_qp,
+)
+from fastmhe._estimators.result_layout import ResultLayout
+from fastmhe._formulation import arrival_costs
+from fastmhe._formulation.noises import noises, root
+from fastmhe._formulation.rows import Row, stage_rows
+from fastmhe._formulation.specification import Specification
+from fastmhe._io.logs import CheckedLog
+from fastmhe._model import compile_functions
+from fastmhe._schema import estimator as schema
+from fastmhe._schema.methods import DIAGNOSTICS, Arrival, Continuation, Method, MultiModel
+from fastmhe._schema.sqp import Cuts, Nlp
+from fastmhe._schema.tolerances import LOST, WIDE
+from fastmhe._schema.window import Sample, Window
+from fastmhe._solver.loader import Exports
+
+MAX_BYTES = 32 << 30
+
+
+class Memory:
+    """For a window of up to `capacity` stages. `size_name` is to blame if that is too large."""
+
+    homotopy: Continuation
+    models: MultiModel
+
+    def __init__(self, spec: Specification, capacity: int, size_name: str = "horizon") -> None:
+        self.spec, self.capacity, self.layout = spec, capacity, ResultLayout(spec)
+        self.noise = noises(spec)
+        self.rows = stage_rows(spec, self.noise)
+        self._refuse_excess(size_name)
+        self._exports = Exports()
+
+        functions = {"dynamics": spec.model._dynamics, "output": spec.model._output}
+        functions |= {"constraint": spec.constraints.function} if spec.constraints else {}
+        functions |= spec.homotopy.functions if spec.homotopy else {}
+        compiled = compile_functions(list(functions.values()), tuple(spec.parameters))
+        self._compiled = dict(zip(functions, compiled, strict=True))
+        self.calls_python = any(function.calls_python for function in compiled)
+
+        window, sample = (
+            new_window(spec, self.noise, self.rows, self._compiled, capacity),
+            self._sample(),
+        )
+        solver, initial = self._solver(window, sample), new_prior(spec.n)
+        initial.mean = window.scales.x0
+        self.est = schema.Estimator(
+            update=self._exports["sample.update"],
+            predict=self._exports["sample.predict"],
+            window=window,
+            iterate=new_iterate(window.plant.G, capacity),
+            sample=sample,
+            solver=solver,
+            arrival=self._arrival(window),
+            recovery=self._recovery(window, solver.nlp.affine),
+            results=self.layout.results(1),
+            log=schema.Log(),
+            initial=initial,
+            posterior=new_prior(spec.n),
+            covariance=np.zeros((spec.n, spec.n)),
+            clip=np.array(spec.with_parameter_bounds(spec.clip) if spec.clip else np.zeros((2, 0))),
+            kept_known=np.zeros_like(sample.known),
+            is_filter=spec.horizon == 0,
+            full=spec.horizon + 1 if spec.horizon else 0,
+            edge_state=schema.NO_EDGE,
+        )
+        self.est.keep((self._exports, compiled))
+        self.set_measurement_covariance(spec.R)
+        self.start(spec.x0, spec.P0)
+
+    def call(self, name: str, convention: Convention, *arguments: Struct) -> Any:
+        """Calls an exported function of the solver. Raises what a callback raised meanwhile."""
+        result = convention.prototype(self._exports[name])(*(a.address for a in arguments))
+        for error in [function.take_error() for function in self._compiled.values()]:
+            if error:
+                raise error
+        return result
+
+    def enter(self, name: str) -> int:
+        return self.call(name, schema.entry_call, self.est)
+
+    def start(self, x0: Array, P0: Array) -> None:
+        spec, est, scales, nx = self.spec, self.est, self.est.window.scales, self.spec.model.nx
+        P = np.diag([0.0] * nx + [parameter.variance for parameter in spec.parameters.values()])
+        P[:nx, :nx] = P0
+        est.initial.mean[: spec.n] = [*x0, *(spec.model.params[name] for name in spec.parameters)]
+        est.initial.root[:, : spec.n] = root(P).T
+        noise = np.sqrt(self.noise.G**2 @ self.noise.variance)
+        deviation = np.sqrt(np.diag(P) + (spec.horizon or 1) * noise**2)
+        scales.initial_deviation[:] = np.where(
+            deviation > 0, deviation, abs(scales.x0[: spec.n]) + 1
+        )
+        # Until a sensor tells better.
+        sizes = np.array(
+            [scales.initial_deviation, np.ptp(spec.state_bounds, axis=0), WIDE * noise]
+        )
+        scales.resolution[:] = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+        scales.least_variance[:], scales.lost[:], scales.measured_samples = np.inf, 0, 0
+        est.window.plant.layers.width[:] = est.window.plant.layers.count = 0
+        est.arrival.largest_trace = LOST * np.trace(P)
+        est.sample.known[: spec.model.nu] = 0
+        if spec.homotopy:
+            self.homotopy.problem.linear.history[0] = np.nan
+            self.homotopy.steps = max(1, len(spec.homotopy.schedule) - 1)
+        if spec.mixture:
+            self.models.weights[:] = self.models.previous[:] = spec.mixture.weights0
+            est.sample.known[spec.model.nu : -1] = spec.mixture.weights0
+        self.enter("sample.reset")
+
+    def set_rows(self, rows: list[Row]) -> None:
+        """The rows of new stages. A state that awaits its measurement takes its new bounds too."""
+        window, layout, self.rows = self.est.window, self.est.window.rows, rows
+        set_template(layout.template, rows)
+        if not self.est.updated:
+            states = slice(layout.first_state, layout.first_noise)
+            window.penalties.lower[window.stages - 1, states] = layout.template.lower[0, states]
+            window.penalties.upper[window.stages - 1, states] = layout.template.upper[0, states]
+
+    def set_measurement_covariance(self, R: Array) -> None:
+        sample, variances = self.est.sample, np.diag(R)
+        sample.variance[:] = variances
+        sample.correlation[:] = R / np.sqrt(variances) / np.sqrt(variances)[:, None]
+        sample.correlated = bool(np.count_nonzero(R) > len(R))
+
+    def load(self, log: CheckedLog, results: schema.Results) -> None:
+        self.est.log.assign(Y=log.Y, U=log.U, dt=log.dt, timed=log.t is not None, results=results)
+
+    def unload(self) -> None:
+        self.est.log = schema.Log()
+
+    def forecast(self, U: Array) -> Array:
+        window, plant = self.est.window, self.est.window.plant
+        (nw, ld), known = plant.G.shape, np.tile(self.est.sample.known, (len(U), 1))
+        known[:, : plant.nu], known[:, -1] = U, plant.dt
+        x = zeros((len(U) + 1, ld))
+        x[0] = self.est.iterate.x[window.stages - 1]
+        jacobians = {"A": zeros((1, plant.n, ld)), "G": zeros((1, nw, ld))}
+        ahead = schema.Forecast(x=x, w=np.zeros((1, nw)), known=known, **jacobians)
+        self.call("logs.forecast", schema.forecast_call, plant, ahead)
+        return x[1:, : plant.nx].copy()
+
+    def _refuse_excess(self, name: str) -> None:
+        width = padded(self.spec.n + len(self.noise.variance))
+        doubles = 3 * self.spec.n * width + len(self.rows) * (width + 20) + 12 * width
+        needed = 8 * doubles * self.capacity * (2 if self.spec.homotopy else 1)
+        if needed > MAX_BYTES:
+            raise ValueError(
+                f"{name} makes a window of {self.capacity:,} samples, which would take about "
+                f"{needed >> 30:,} GiB for this model. The limit is {MAX_BYTES >> 30} GiB."
+            )
+
+    def _sample(self) -> Sample:
+        model = self.spec.model
+        return Sample(
+            y=np.zeros(model.ny),
+            u=np.zeros(model.nu),
+            variance=np.zeros(model.ny),
+            correlation=np.zeros((model.ny, model.ny)),
+            known=np.array([*np.zeros(model.nu), *model.params.values(), model._step]),
+        )
+
+    def _nlp(self, window: Window, one_step: bool) -> Nlp:
+        spec, outputs = self.spec, window.rows.channel[: window.rows.first_constraint]
+        robust = [i for i, loss in enumerate(spec.v_loss) if loss]
+        qp = window_qp(window, self.capacity, min(robust, default=spec.model.ny))
+        sole = spec.model._output.sole_unknowns(tuple(spec.parameters))
+        qp.residuals.index[: len(outputs)] = [sole[i] for i in outputs]
+        own = [self._compiled.get(name) for name in ("dynamics", "output", "constraint")]
+        affine = all(function.affine for function in own if function) and not spec.model._angles
+        return Nlp(
+            problem=window,
+            linearize=self._exports["linearize.linearize"],
+            window=window,
+            qp=qp,
+            cuts=Cuts() if affine or one_step else new_cuts(window, qp),
+            affine=affine,
+        )
+
+    def _solver(self, window: Window, sample: Sample) -> schema.Solver:
+        spec, exports, one_step = self.spec, self._exports, self.spec.rti or self.spec.horizon == 0
+        nlp = self._nlp(window, one_step)
+        ignore, dense_rows = exports["direct.ignore"], nlp.qp.dense_rows
+        method = Method(context=nlp, qp=nlp.qp, close_stage=ignore, drop_stages=ignore)
+        method.assign(solve=exports["direct.solve"])
+        if spec.homotopy:
+            linearize = exports["homotopy.problem.linearize_problem"]
+            path = self.homotopy = new_continuation(spec.homotopy, nlp, self._compiled, linearize)
+            names, dense_rows = ("solve", "close_stage", "drop_stages"), path.nlp.qp.dense_rows
+            method.assign(context=path, **{n: exports[f"homotopy.continuation.{n}"] for n in names})
+            if path.schedule[-1] < 1:
+                method.assign(qp=path.nlp.qp, first_output=window.rows.first_constraint)
+        if spec.mixture:
+            method.context = self.models = new_multi_model(spec.mixture, nlp, sample.known)
+            method.assign(
+                **{n: exports[f"multi_model.fixed_point.{n}"] for n in ("solve", "close_stage")}
+            )
+        limits = {"tol": spec.tol, "max_iter": spec.max_iter, "time_limit": spec.time_limit or 0.0}
+        sqp = new_sqp(window, dense_rows, **limits, one_step=one_step)
+        return schema.Solver(
+            nlp=nlp,
+            sqp=sqp,
+            method=method,
+            real_time=spec.rti,
+            previous=np.zeros(self.layout.ld),
+            covariance=np.zeros((spec.n, spec.n)),
+        )
+
+    def _arrival(self, window: Window) -> Arrival:
+        return Arrival(
+            update=self._exports[f"arrival.{arrival_costs.name_of(self.spec.arrival)}.update"],
+            tuning=np.array(arrival_costs.tuning_of(self.spec.arrival), float),
+            reuse=True,
+            diagnostics=np.zeros(len(DIAGNOSTICS)),
+            next=new_prior(self.spec.n),
+            next_diagnostics=np.zeros(len(DIAGNOSTICS)),
+            qp=window_qp(window, 2, 0),
+            point=new_iterate(window.plant.G, 2),
+            whitened=np.zeros(self.layout.ld),
+            gain=np.zeros(self.layout.ld),
+        )
+
+    def _recovery(self, window: Window, affine: bool) -> schema.Recovery:
+        spec, ny = self.spec, self.spec.model.ny
+        # These promise the Kalman filter's answer, or deal with outliers in their own way.
+        takes_all = spec.horizon == 0 or any(spec.v_loss) or (affine and len(self.rows) == ny)
+        has_layers = not affine and window.rows.first_state < window.rows.first_noise
+        return schema.Recovery(
+            iterate=new_iterate(window.plant.G, self.capacity),
+            y=np.zeros(ny),
+            y_variance=np.zeros(ny),
+            slope=zeros((self.capacity, len(self.rows))),
+            qp=window_qp(window, self.capacity if has_layers else 2, 0),
+            last_state=np.zeros(self.layout.ld),
+            rejects_absurd=not takes_all,
+        )

@@ -1,0 +1,166 @@
+"""The window, and the QPs and iterates that fit it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastmhe._codegen.layout import aligned_zeros as zeros
+from fastmhe._codegen.layout import padded
+from fastmhe._formulation.noises import Noises
+from fastmhe._formulation.rows import Row, channels
+from fastmhe._formulation.specification import Specification
+from fastmhe._model import Compiled
+from fastmhe._schema import window as schema
+from fastmhe._schema.qp import Penalties, Qp
+from fastmhe._schema.window import Iterate, ModelFunction, Prior, Window
+from fastmhe._solver.qp import new_dynamics, new_penalties, new_qp
+
+
+def model_function(compiled: Mapping[str, Compiled], name: str) -> ModelFunction:
+    if name not in compiled:
+        return ModelFunction()
+    return ModelFunction(
+        call=compiled[name].address, context=compiled[name].context, size=compiled[name].size
+    )
+
+
+def new_prior(n: int) -> Prior:
+    ld = padded(n)
+    return Prior(mean=zeros((ld,)), root=zeros((n, ld)), shift=zeros((ld,)))
+
+
+def new_iterate(G: np.ndarray, capacity: int) -> Iterate:
+    """For a plant with this G, which is noises by padded states."""
+    nw, ld = G.shape
+    return Iterate(x=zeros((capacity, ld)), w=zeros((capacity, nw)), eta=zeros((ld,)))
+
+
+def set_template(template: Penalties, rows: list[Row]) -> None:
+    for name, array in template.items():
+        array[0] = [getattr(row, name) for row in rows]
+
+
+def _layers(spec: Specification, G: np.ndarray, values: int, capacity: int) -> schema.Layers:
+    (nw, ld), longest = G.shape, padded(max(spec.n, values))
+    return schema.Layers(
+        **{name: np.zeros(spec.n) for name in ("width", "edge", "old_width")},
+        point=zeros((ld,)),
+        slopes=zeros((spec.n, longest)),
+        jacobian=zeros((longest * ld,)),
+        G=zeros((nw * ld,)),
+        probe=new_iterate(G, capacity),
+        diagonal=zeros((capacity,)),
+    )
+
+
+def _plant(
+    spec: Specification, noise: Noises, compiled: Mapping[str, Compiled], capacity: int
+) -> schema.Plant:
+    model, G = spec.model, zeros((len(noise.variance), padded(spec.n)))
+    G[:, : spec.n] = noise.G.T
+    arguments = model.nw if model._G is None else 0
+    return schema.Plant(
+        n=spec.n,
+        nx=model.nx,
+        nu=model.nu,
+        ny=model.ny,
+        dt=model._step,
+        **{name: model_function(compiled, name) for name in ("dynamics", "output", "constraint")},
+        layers=_layers(spec, G, max(f.size for f in compiled.values()), capacity),
+        angles=np.array(model._angles, np.int64),
+        G=G,
+        noise_variance=noise.variance,
+        noise_factor=noise.factor,
+        noise_arguments=arguments,
+        model_noise=zeros((capacity, arguments)),
+    )
+
+
+def _layout(spec: Specification, rows: list[Row]) -> schema.RowLayout:
+    nx, template = spec.model.nx, new_penalties(1, len(rows))
+    set_template(template, rows)
+    drifts = [parameter.drift for parameter in spec.parameters.values()]
+    constant = [r.kind == "x" and r.channel >= nx and not drifts[r.channel - nx] for r in rows]
+    return schema.RowLayout(
+        count=len(rows),
+        first_constraint=len(channels(rows, "y", "v")),
+        first_correlated=len(channels(rows, "y", "v", "g")),
+        first_state=len(channels(rows, "y", "v", "g", "correlated_w")),
+        first_noise=len(rows) - len(channels(rows, "w_loss", "w")),
+        channel=np.array([row.channel for row in rows], np.int64),
+        last_stage_only=np.array(constant, np.int64),
+        has_losses=any(spec.v_loss + spec.w_loss),
+        template=template,
+    )
+
+
+def _invariants(rows: list[Row], ld: int) -> schema.Invariants:
+    count = len(channels(rows, "g"))
+    hard = [r.kind == "g" and r.lower == r.upper and r.slope == np.inf for r in rows]
+    if not any(hard):
+        return schema.Invariants(rows=np.zeros(0, np.int64))
+    return schema.Invariants(
+        rows=np.flatnonzero(hard),
+        basis=zeros((sum(hard), ld)),
+        values=zeros((padded(count),)),
+        jacobian=zeros((count, ld)),
+        **{name: zeros((ld,)) for name in ("magnitude", "successor", "change", "direction")},
+    )
+
+
+def new_window(
+    spec: Specification,
+    noise: Noises,
+    rows: list[Row],
+    compiled: Mapping[str, Compiled],
+    capacity: int,
+) -> Window:
+    def stages(*shape: int, dtype: Any = np.float64) -> Any:
+        return zeros((capacity, *shape), dtype)
+
+    model, n, ld = spec.model, spec.n, padded(spec.n)
+    known = model.nu + len(model.params) + 1
+    sizes = ("initial_deviation", "resolution", "least_variance", "sensitivity")
+    return Window(
+        plant=_plant(spec, noise, compiled, capacity),
+        rows=_layout(spec, rows),
+        scales=schema.Scales(
+            x0=zeros((ld,)), lost=np.zeros(n, np.int64), **{name: np.zeros(n) for name in sizes}
+        ),
+        invariants=_invariants(rows, ld),
+        prior=new_prior(n),
+        y=stages(model.ny),
+        y_variance=stages(model.ny),
+        correlated=stages(dtype=np.int64),
+        correlation=stages(model.ny, model.ny),
+        known_for_h=stages(known),
+        known_for_f=stages(known),
+        noise_variance=stages(len(noise.variance)),
+        # A filter never opens its second stage, but a step of its prior reads it.
+        penalties=new_penalties(capacity, len(rows), absent=spec.horizon == 0),
+        filtered=stages(ld),
+        outdated=stages(dtype=np.int64),
+    )
+
+
+def window_qp(window: Window, capacity: int, quadratic_rows: int) -> Qp:
+    """A QP for the first `capacity` stages of the window, which `linearize` can write."""
+    plant, rows = window.plant, window.rows
+    varying_G = bool(plant.noise_arguments or len(window.invariants.rows))
+    deviations = np.sqrt(plant.noise_variance)
+    dynamics = new_dynamics(capacity, plant.G[:, : plant.n].T, deviations, varying_G=varying_G)
+    dynamics.resolution = window.scales.resolution
+    correlated = slice(rows.first_correlated, rows.first_state)
+    qp = new_qp(
+        dynamics,
+        dense_rows=rows.first_state,
+        quadratic_rows=quadratic_rows,
+        states=rows.channel[rows.first_state : rows.first_noise].tolist(),
+        noises=rows.channel[rows.first_noise :].tolist(),
+        rows_read_noise=rows.first_correlated < rows.first_state,
+        penalties=window.penalties,
+    )
+    if qp.joint > qp.n:
+        qp.residuals.D[:, correlated] = plant.noise_factor[rows.channel[correlated]]
+    return qp

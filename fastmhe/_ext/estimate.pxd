@@ -1,0 +1,14 @@
+cimport cython
+cimport numpy as cnp
+
+
+@cython.final
+cdef class Estimate:
+    cdef bytes data
+    cdef object layout
+    cdef Py_ssize_t nx, n, ld, record_size
+
+    cdef char* record(self) except NULL
+
+
+cdef object copy_block(const double* source, Py_ssize_t stride, int ndim, cnp.npy_intp* shape)

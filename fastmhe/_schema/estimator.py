@@ -1,0 +1,145 @@
+"""The whole estimator, which only the entry points see."""
+
+from typing import Annotated
+
+from fastmhe._codegen.structs import (
+    Convention,
+    Doubles,
+    Integers,
+    Matrix,
+    Routine,
+    Stack,
+    Struct,
+    Vector,
+)
+from fastmhe._schema.methods import Arrival, Method
+from fastmhe._schema.qp import Qp
+from fastmhe._schema.sqp import Nlp, Sqp
+from fastmhe._schema.window import Iterate, Plant, Prior, Sample, Window
+
+# What a call from Python or from a user's Numba loop does.
+UPDATES, PREDICTS = 1, 2
+# Why such a call was not made. Python then takes the slow path, which says more or mends it.
+ACCEPTED, BUSY, BAD_Y, BAD_U, NO_INPUT, BAD_DT, NEEDS_PYTHON = range(7)
+# `Estimator.edge_state` before there is anything to tell, and afterwards.
+NO_EDGE, EDGE_TOLD = -1, -2
+
+
+class Solver(Struct):
+    nlp: Nlp  # the window problem itself
+    sqp: Sqp
+    method: Method
+    real_time: bool
+    bypassed: bool  # recovery has left the solution in the window's own QP, not in the method's
+    # Of the newest state, while some of it has run away.
+    previous: Vector
+    covariance: Matrix
+
+
+class Recovery(Struct):
+    """The window as it was before the current solve, and how the last solves went."""
+
+    iterate: Iterate
+    stage: int
+    has_measurement: bool
+    y: Vector
+    y_variance: Vector
+    slope: Matrix
+    qp: Qp  # to linearise in while the solution stands
+    last_state: Vector
+    rejects_absurd: bool
+    last_cost: float
+    rejections: int
+
+
+class Results(Struct):
+    """One row per sample. An `Estimate` copies a single row as one block, in this order."""
+
+    status: Integers
+    iterations: Integers
+    factorizations: Integers
+    cost: Vector
+    x: Matrix
+    P: Stack
+    weights: Matrix
+    arrival: Matrix
+    innovation: Matrix
+    innovation_variance: Matrix
+
+
+# Where the leading results lie in such a block, in words. P follows x.
+RESULTS_STATUS, RESULTS_ITERATIONS, RESULTS_FACTORIZATIONS, RESULTS_COST, RESULTS_X = (
+    list(Results.fields).index(name)
+    for name in ("status", "iterations", "factorizations", "cost", "x")
+)
+
+
+class Log(Struct):
+    Y: Matrix
+    U: Matrix
+    dt: Vector
+    timed: bool  # the next log will tell the step after the last row
+    start: int
+    stop: int
+    results: Results
+
+
+class Forecast(Struct):
+    x: Matrix
+    w: Matrix
+    known: Matrix
+    A: Stack
+    G: Stack
+
+
+@Convention
+def forecast_call(plant: Plant, ahead: Forecast) -> None: ...
+@Convention
+def entry_call(estimator: "Estimator") -> int: ...  # type: ignore[empty-body]
+
+
+class Estimator(Struct):
+    update: Annotated[Routine, entry_call]
+    predict: Annotated[Routine, entry_call]
+    window: Window
+    iterate: Iterate
+    sample: Sample
+    solver: Solver
+    arrival: Arrival
+    recovery: Recovery
+    results: Results
+    log: Log
+    initial: Prior
+    posterior: Prior  # a filter's, at the end of a timed log
+    covariance: Matrix  # of the newest state
+    clip: Matrix
+    kept_known: Vector
+    is_filter: bool
+    full: int  # the number of stages at which the window starts to move
+    samples: int
+    updated: bool  # the current sample has had its update()
+    solved: bool  # the QP holds the solution of the current window
+    unreported: int  # the status of a sample that returned no estimate
+    # The first state to rest in a boundary layer of this width, or on the edge of the domain.
+    edge_state: int
+    edge_width: float
+
+
+class Port(Struct):
+    """What stays in place while an estimator moves to new memory."""
+
+    busy: int
+    estimator: Estimator
+    capacity: int  # predict() needs more memory at this many stages
+    calls_python: bool
+    continuous: bool
+
+
+@Convention
+def port_call(  # type: ignore[empty-body]
+    port: Port, verbs: int, y: Doubles, ny: int, u: Doubles, nu: int, dt: float, x: Doubles
+) -> int:
+    """Writes the estimate, or after a lone predict the prediction, to x. nu is -1 without u.
+
+    Returns the status, or the reason for a refusal, negated.
+    """

@@ -1,0 +1,96 @@
+"""A nonlinear program as the SQP loop sees it, and the loop's memory."""
+
+from typing import Annotated
+
+from fastmhe._codegen.structs import (
+    Address,
+    Convention,
+    Matrix,
+    Routine,
+    Stack,
+    Struct,
+    Vector,
+)
+from fastmhe._schema.qp import Qp
+from fastmhe._schema.window import Iterate, Window
+
+
+@Convention
+def linearize_call(problem: Address, iterate: Iterate, qp: Qp) -> None: ...
+@Convention
+def clock_call() -> float: ...  # type: ignore[empty-body]
+
+
+class Cuts(Struct):
+    """Planes normal'x <= limit, a few per stage, where the model has a kink or is undefined."""
+
+    qp: Qp  # the program's QP with one more row per plane
+    count: int
+    normal: Stack
+    limit: Matrix
+    slope: Matrix  # by which the cost steepens beyond the plane; 0 for a free slot
+    multiplier: Matrix
+    scale: Vector  # the deviations in which normals have unit length
+    radius: float  # in those deviations, how closely a break is located
+    # The bisection along each stage's part of a direction.
+    direction: Matrix
+    probe: Iterate
+    fraction: Vector
+    bracket: Matrix  # the fractions before and behind the break, or NaN if there is none
+    steepness: Matrix  # the Lagrangian's slope at those two, then its rise over the whole direction
+    gradient: Matrix
+    change: Vector
+    jump: Vector
+
+
+class Nlp(Struct):
+    problem: Address
+    linearize: Annotated[Routine, linearize_call]
+    window: Window  # gives the bounds on the states
+    qp: Qp
+    cuts: Cuts
+    affine: bool
+    prepared: bool  # the QP is linearised and factored, but for the newest measurement
+
+
+class LineSearch(Struct):
+    base: Iterate
+    goal: Iterate  # where the full step leads
+    merit: float  # at the base
+    violation: float  # the part of it that comes from cuts
+    predicted_decrease: float
+    decrease: float  # at the last trial
+    noise: float  # the rounding error of the merit
+    shortest_rejected: float
+    shortened: int  # steps of this solve that were not taken whole
+    has_new_cuts: bool
+
+
+class Anderson(Struct):
+    """The last few goals, and the whitened steps to them."""
+
+    remembered: int
+    goals: Matrix
+    steps: Matrix
+    gram: Matrix
+    system: Matrix
+    goal: Iterate
+
+
+class Sqp(Struct):
+    tol: float
+    max_iter: int
+    one_step: bool
+    reuse: bool  # only benchmarks and tests turn off the reuse of factorizations
+    clock: Annotated[Routine, clock_call]
+    time_limit: float
+    deadline: float
+    search: LineSearch
+    anderson: Anderson
+    # Of the last solve.
+    cost: float
+    met_break: bool
+    edge_state: int  # the state most held back by the edge of the model's domain, or -1
+    # Since the last estimate.
+    iterations: int
+    factorizations: float

@@ -1,0 +1,104 @@
+"""Every threshold of the compiled solver, with its unit and its reason.
+
+A deviation is a standard deviation, and a resolution is `Scales.resolution`. So none of these
+depends on the user's units.
+"""
+
+# Rounding
+
+# A share of the terms of a sum, below which the sum is rounding error: a few hundred roundings.
+ROUNDING = 1e-13
+# A ratio by which a subtraction may shrink a number and leave nine digits. Past it, covariances
+# give way to square roots, and the step of an affine problem is refined by a second one.
+CANCELLATION = 1e7
+
+# No information, in resolutions
+
+# A deviation that says more about what is not known than about the size of the state. Tolerances
+# stop growing here, and the root form keeps the mean along such a column apart.
+WIDE = 1e3
+# The deviation that stands for no prior. Its bias is the inverse square, and its rounding error
+# this many roundings, so both are about 1e-11.
+DIFFUSE = 1e6
+# A prediction this far out, and as uncertain, would leave the stable modes under eight digits. The
+# model is then linearised at x0.
+LOST = 1e8
+# In the state's own units: the deviation at which growth stops, so that its square stays finite.
+WIDEST = 1e140
+
+# The QP
+
+# In deviations: a violation that makes a row active. It is above the rounding of a solve.
+ACTIVATION = 1e-10
+# In deviations: the violation of a hard row that still counts as feasible, among dependent rows.
+FEASIBILITY = 1e-7
+# Solves. A warm start that needs more is cycling, and the interior point costs about as many.
+ACTIVE_SET_ITERATIONS = 12
+# Mehrotra's steps need under 30 iterations unless they cycle. Steps that keep near the central path
+# then take over, and gain a factor of five each.
+MEHROTRA_ITERATIONS, INTERIOR_ITERATIONS = 30, 100
+# In units of cost: the complementarity at which the active set can be told.
+CROSSOVER = 1e-7
+# Shares of the way to the boundary: the step that is always safe, and one that is too short for
+# its second-order correction to help. A step that lacks only as much is tested for optimality.
+FRACTION_TO_BOUNDARY, SHORT_STEP = 0.99, 0.1
+# In cost per deviation: the slope of a row that is hard in all but name. A larger multiplier is a
+# sign of infeasibility.
+STEEP = 1e6
+
+# The SQP loop
+
+# In deviations: steps this short go without a line search, while each is this share of the last.
+TRUSTED_SIZE, TRUSTED_RATE = 30.0, 0.5
+# The ratio of successive steps above which acceleration saves more than it costs.
+SLOW_RATE = 0.05
+# Early steps shrink faster than later ones, so stopping counts on no better ratio than this, and
+# on no worse than one minus this.
+FASTEST_RATE = 0.1
+# Armijo's share of the predicted decrease, at its customary value.
+SUFFICIENT_DECREASE = 1e-4
+# A trial keeps at least this share of the last one, which guards the interpolation.
+LEAST_BACKTRACK = 0.1
+# In Gauss-Newton steps: how far extrapolation may go, by acceleration or along a flat valley.
+LONGEST_STEP = 100.0
+# The share of a step's squared length that must be new for acceleration to use it: at first, and
+# if the weights then come out too large.
+NEW_DIRECTION, CLEARLY_NEW_DIRECTION = 1e-8, 1e-2
+# A rise in slope that keeps this share within a shrinking bracket is a kink, not curvature.
+KINK_SHARE = 0.1
+# By this factor a gradient changes more at a break than next to it. A smooth one has a factor of 1.
+SINGULAR = 1.5
+# The share of the radius by which a cut stands off its break. The bisection is its cube finer.
+STANDOFF = 0.25
+# The cosine above which two cuts of one stage are the same plane.
+PARALLEL = 0.99
+# The share of its terms to which the change of an equality over a step must cancel, for the
+# dynamics to count as conserving it. What the dynamics do not conserve has a share near 1.
+CONSERVED = 0.25
+
+# Recovery
+
+# Outside a boundary layer, a state's effect on its next value changes by no more than this when its
+# distance from the bound doubles. For a root, RK4 is then within a few percent.
+STEADY = 0.15
+# Solves with new layers. Those found at a poor iterate may not be those of the solution.
+LAYER_ROUNDS = 3
+# In units of cost: residuals of 14,000 deviations, which no noise explains.
+ABSURD_COST = 1e8
+# A solved window is doubted only at this cost, and at this many times the cost of the one before.
+ABSURD_SOLVED_COST, ABSURD_JUMP = 1e11, 1e4
+# In cost per deviation: the slope of a constraint that cannot hold. Bounds on states have its
+# square, so they yield last.
+ELASTIC = 1e2
+
+# The homotopy, in deviations
+
+# How near an intermediate problem's solution is near enough. A step with the old factorization is
+# trusted up to half of it.
+PATH_TOLERANCE = 1.0
+# A longer step can land in another valley, and an old factorization knows nothing of a larger
+# mismatch between the model and its linear one.
+PATH_STEP = 10.0
+# Iterations for each intermediate problem: short steps, then full ones. The last problem makes
+# up for whatever they leave.
+PATH_STEPS, CORRECTOR_ITERATIONS = 50, 5

@@ -1,0 +1,190 @@
+"""The window problem, and a candidate solution.
+
+x is the state followed by the estimated parameters: n numbers, padded to ld. A stage is one sample
+of the window, and the first axis of most arrays. A `known` row holds what the model's functions
+read besides x: the inputs, every parameter, and dt.
+"""
+
+from typing import Annotated
+
+from fastmhe._codegen.structs import (
+    Address,
+    Convention,
+    Doubles,
+    Integers,
+    Matrix,
+    Routine,
+    Stack,
+    Struct,
+    Vector,
+)
+from fastmhe._schema.qp import Penalties
+
+
+@Convention
+def stage_call(
+    context: Address,
+    count: int,
+    x: Doubles,
+    w: Doubles,
+    w_stride: int,
+    known: Doubles,
+    known_stride: int,
+    value: Doubles,
+    value_stride: int,
+    jacobian: Doubles,
+    jacobian_stride: int,
+    noise_jacobian: Doubles,
+    noise_jacobian_stride: int,
+) -> None:
+    """Evaluates a model function at `count` independent stages. Strides are in doubles.
+
+    Dynamics write n values, and Jacobians by columns of ld. Other functions write their values,
+    and a Jacobian by rows of ld. Every entry is written, and padding stays zero. A failure is NaN
+    in the value.
+    """
+
+
+class ModelFunction(Struct):
+    call: Annotated[Routine, stage_call]
+    context: Address
+    size: int
+
+
+class Iterate(Struct):
+    """eta is the first state in the coordinates of the prior's root."""
+
+    x: Matrix
+    w: Matrix
+    eta: Vector
+
+
+class Layers(Struct):
+    """By state, the boundary layer at a bound where the model is singular."""
+
+    count: int
+    width: Vector  # from the bound to the edge, so negative at an upper bound; 0 for none
+    edge: Vector
+    # To continue the model.
+    point: Vector
+    slopes: Matrix
+    jacobian: Vector
+    G: Vector
+    # To find the layers.
+    probe: Iterate
+    diagonal: Vector
+    old_width: Vector
+
+
+class Plant(Struct):
+    n: int
+    nx: int
+    nu: int
+    ny: int
+    dt: float
+    dynamics: ModelFunction
+    output: ModelFunction
+    constraint: ModelFunction
+    layers: Layers
+    angles: Integers
+    # The solver's noises are independent. The model's are `noise_factor` times them.
+    G: Matrix
+    noise_variance: Vector
+    noise_factor: Matrix
+    noise_arguments: int  # how many of them f takes, in place of G
+    model_noise: Matrix
+
+
+class RowLayout(Struct):
+    """The rows of a stage.
+
+    In order: measurements, bounds on v, constraints, bounds on correlated noises, bounds on
+    states, then losses and bounds on independent noises.
+    """
+
+    count: int
+    first_constraint: int
+    first_correlated: int
+    first_state: int
+    first_noise: int
+    channel: Integers  # the output, constraint, state or noise that each row is about
+    # A constant needs its bounds at the last stage only. More would be dependent rows.
+    last_stage_only: Integers
+    has_losses: bool
+    template: Penalties  # one stage, with losses given for unit variance
+
+
+class Prior(Struct):
+    """x = mean + root (shift + e), for a standard normal e. `root` is stored by columns.
+
+    The less is known of a direction, the longer its column. `shift` holds the mean along such
+    columns, where it would swamp the digits of the other directions.
+    """
+
+    mean: Vector
+    root: Matrix
+    shift: Vector
+    follows_iterate: bool  # the mean is wherever the first state is
+
+
+class Scales(Struct):
+    """The sizes of each state."""
+
+    x0: Vector
+    initial_deviation: Vector  # that of P0 and a window's noise
+    resolution: Vector  # the least change that a sensor notices, or one sample's noise if more
+    least_variance: Vector  # of any estimate so far
+    lost: Integers  # the last estimate's variance has outgrown both
+    measured_samples: int
+    sensitivity: Vector
+
+
+class Invariants(Struct):
+    """The hard equalities, and the memory to find those that the dynamics conserve."""
+
+    rows: Integers
+    magnitude: Vector
+    basis: Matrix
+    successor: Vector
+    values: Vector
+    jacobian: Matrix
+    change: Vector
+    direction: Vector
+
+
+class Window(Struct):
+    plant: Plant
+    rows: RowLayout
+    scales: Scales
+    invariants: Invariants
+    prior: Prior
+    stages: int
+    y: Matrix
+    y_variance: Matrix
+    correlated: Integers
+    correlation: Stack  # above the diagonal; on and below it, the LDL' factors of R
+    known_for_h: Matrix
+    known_for_f: Matrix
+    noise_variance: Matrix  # of each noise's quadratic cost; diffuse where a loss replaces that
+    penalties: Penalties
+    filtered: Matrix  # each stage's estimate when it was the newest
+    outdated: Integers  # that estimate cannot stand for the samples up to it
+
+
+@Convention
+def window_call(window: Window) -> None: ...
+
+
+class Sample(Struct):
+    """The arguments of the current call."""
+
+    y: Vector
+    u: Vector
+    has_u: bool
+    dt: float
+    delay: int
+    variance: Vector
+    correlated: bool
+    correlation: Matrix
+    known: Vector
+    has_input: bool  # an input has been given since the start

@@ -1,0 +1,1 @@
+"""Homotopy MHE: from a convex problem at λ = 0 to the window problem at λ = 1."""

@@ -1,0 +1,134 @@
+"""Equalities that the dynamics conserve, but for the integrator's error.
+
+Imposed at both ends of such a step, an equality would be infeasible, or would turn that error into
+a perfect measurement. So the step is projected to conserve it exactly (Hairer's coordinate
+projection), and the later row, which is then implied, gets an infinite variance.
+"""
+
+import math
+
+from fastmhe._codegen.jit import native
+from fastmhe._codegen.numba_views import copy
+from fastmhe._codegen.structs import Matrix, Vector
+from fastmhe._schema.qp import Dynamics, Qp, Residuals
+from fastmhe._schema.tolerances import CONSERVED, ROUNDING
+from fastmhe._schema.window import Invariants, Iterate, Window
+from fastmhe._solver.vectors import add, dot, fill, scale
+
+
+@native
+def remove_span(invariants: Invariants, C: Matrix, skipped: int, count: int, v: Vector) -> None:
+    """Makes v orthogonal to the equalities' rows of C, over `count` states in their magnitudes."""
+    basis = invariants.basis
+    for j in range(invariants.rows.size):
+        fill(basis[j], 0.0)
+        if j == skipped:
+            continue
+        for i in range(count):
+            basis[j, i] = C[invariants.rows[j], i] * invariants.magnitude[i]
+        whole = dot(basis[j], basis[j])
+        for earlier in range(j):
+            add(-dot(basis[earlier], basis[j]), basis[earlier], basis[j])
+        rest = dot(basis[j], basis[j])
+        scale(1 / math.sqrt(rest) if rest > ROUNDING * whole else 0.0, basis[j])
+        add(-dot(basis[j], v), basis[j], v)
+
+
+@native
+def project_dynamics(window: Window, dynamics: Dynamics, residuals: Residuals) -> None:
+    invariants, C, offset = window.invariants, residuals.C, residuals.offset
+    normal = invariants.direction
+    for k in range(window.stages - 1):
+        for j in range(invariants.rows.size):
+            row = invariants.rows[j]
+            if window.penalties.variance[k + 1, row] < math.inf:
+                continue
+            after = C[k + 1, row]
+            for i in range(window.plant.nx):
+                normal[i] = after[i] * invariants.magnitude[i]
+            remove_span(invariants, C[k + 1], j, window.plant.nx, normal)
+            for i in range(window.plant.nx):
+                normal[i] *= invariants.magnitude[i]
+            effect = dot(normal, after)
+            scale(1 / effect if effect > 0 else 0.0, normal)
+            for i in range(window.plant.n):
+                add(C[k, row, i] - dot(after, dynamics.A[k, i]), normal, dynamics.A[k, i])
+            for i in range(dynamics.G.shape[1]):
+                add(-dot(after, dynamics.G[k, i]), normal, dynamics.G[k, i])
+            loss = dot(after, dynamics.b[k]) + (offset[k + 1, row] - offset[k, row])
+            add(-loss, normal, dynamics.b[k])
+
+
+@native
+def explained(before: Vector, after: Vector, motion: Vector) -> float:
+    """How much a motion along the constraint may change it, given its gradient at both ends."""
+    terms = bend = 0.0
+    for i in range(motion.size):
+        terms += abs(after[i] * motion[i])
+        bend += (after[i] - before[i]) * motion[i]
+    return CONSERVED * terms + abs(bend)
+
+
+@native
+def states_conserve(invariants: Invariants, A: Matrix, C: Matrix, row: int, after: Vector) -> bool:
+    """Whether no change of the state, within the equalities, changes this one after the step."""
+    change, before, terms = invariants.change, C[row], 0.0
+    for i in range(A.shape[0]):
+        size = abs(after[i] - before[i]) + ROUNDING * abs(before[i])
+        for other in range(A.shape[0]):
+            size += abs(after[other] * (A[i, other] - (1.0 if other == i else 0.0)))
+        change[i] = (dot(after, A[i]) - before[i]) * invariants.magnitude[i]
+        terms += (size * invariants.magnitude[i]) ** 2
+    remove_span(invariants, C, -1, A.shape[0], change)
+    return dot(change, change) <= CONSERVED * CONSERVED * terms
+
+
+@native
+def is_conserved(window: Window, x: Vector, qp: Qp, k: int, row: int) -> bool:
+    invariants, dynamics, index = window.invariants, qp.dynamics, window.rows.channel[row]
+    before, after, motion = qp.residuals.C[k, row], invariants.jacobian[index], invariants.change
+    loss, rounding = abs(invariants.values[index] - qp.residuals.offset[k, row]), 0.0
+    for i in range(x.size):
+        motion[i] = invariants.successor[i] - x[i]
+        rounding += ROUNDING * abs(before[i] * x[i])
+    if not loss <= explained(before, after, motion) + rounding:
+        return False
+    reach = 0.0
+    for j in range(dynamics.noise_scale.size):
+        G = dynamics.G[k, j]
+        reach += dynamics.noise_scale[j] * max(
+            abs(dot(after, G)) - explained(before, after, G), 0.0
+        )
+    return reach <= loss and states_conserve(
+        invariants, dynamics.A[k], qp.residuals.C[k], row, after
+    )
+
+
+@native
+def forget_invariants(window: Window) -> None:
+    for j in range(window.invariants.rows.size):
+        for k in range(window.stages):
+            window.penalties.variance[k, window.invariants.rows[j]] = 0.0
+
+
+@native
+def find_invariants(window: Window, iterate: Iterate, qp: Qp) -> None:
+    """Marks the implied rows, from a linearisation without any."""
+    invariants, penalties, g = window.invariants, window.penalties, window.plant.constraint
+    x, successor = iterate.x, invariants.successor
+    for i in range(window.plant.n):
+        invariants.magnitude[i] = window.scales.resolution[i]
+        for k in range(window.stages):
+            invariants.magnitude[i] = max(invariants.magnitude[i], abs(x[k, i]))
+    for k in range(window.stages - 1):
+        copy(x[k + 1], successor)
+        add(1.0, qp.dynamics.b[k], successor)
+        for j in range(window.plant.noise_arguments):
+            add(iterate.w[k, j], qp.dynamics.G[k, j], successor)
+        known, values, jacobian = window.known_for_h[k + 1], invariants.values, invariants.jacobian
+        g.call(g.context, 1, successor, x, 0, known, 0, values, 0, jacobian, 0, x, 0)
+        for j in range(invariants.rows.size):
+            row = invariants.rows[j]
+            imposed = penalties.lower[k, row] == penalties.upper[k + 1, row]
+            if imposed and is_conserved(window, x[k], qp, k, row):
+                penalties.variance[k + 1, row] = math.inf

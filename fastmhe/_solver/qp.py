@@ -1,0 +1,176 @@
+"""Memory for the QP solver of csrc/qp. `fastmhe._schema.qp` states the problem."""
+
+import functools
+import importlib
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastmhe._codegen.layout import aligned_zeros as zeros
+from fastmhe._codegen.layout import padded
+from fastmhe._ext.cpu import kernel_sets
+from fastmhe._schema import qp as schema
+from fastmhe._schema.qp import Dynamics, Penalties, Qp, QpSolver
+
+
+class Kernels(NamedTuple):
+    solver: QpSolver
+    row_update_bytes: int
+    rotation_bytes: int
+    inequality_bytes: int
+
+
+@functools.cache
+def load_kernels(name: str) -> Kernels:
+    if name not in kernel_sets():
+        raise ValueError(
+            f"FASTMHE_KERNELS is {name!r}, but this CPU runs {', '.join(kernel_sets())}."
+        )
+    solver, module = QpSolver(), importlib.import_module(f"fastmhe._ext.qp_{name}")
+    return Kernels(solver, *module.describe(solver.address))
+
+
+KERNEL_SET = os.environ.get("FASTMHE_KERNELS") or kernel_sets()[0]
+_KERNELS = load_kernels(KERNEL_SET)
+
+
+def new_penalties(capacity: int, rows: int, *, absent: bool = False) -> Penalties:
+    penalties = Penalties(**{name: zeros((capacity, rows)) for name in Penalties.fields})
+    if absent:
+        penalties.lower[:] = -np.inf
+        penalties.upper[:] = penalties.slope[:] = penalties.nominal[:] = np.inf
+    return penalties
+
+
+def new_dynamics(
+    capacity: int, G: np.ndarray, noise_scale: np.ndarray, *, varying_G: bool = False
+) -> Dynamics:
+    """`G`, states by noises, serves every stage unless it is `varying_G`."""
+    (n, nw), ld = G.shape, padded(len(G))
+    sparse = not varying_G and (np.count_nonzero(G, axis=0) <= 1).all()
+    dynamics = Dynamics(
+        **{name: zeros((ld,)) for name in ("prior_mean", "prior_shift", "second_state")},
+        prior_root=zeros((n, ld)),
+        A=zeros((capacity, n, ld)),
+        G=zeros((capacity if varying_G else 1, nw, ld)),
+        b=zeros((capacity, ld)),
+        noise_variance=zeros((capacity, nw)),
+        noise_state=np.abs(G).argmax(axis=0) if sparse else np.full(nw, -1),
+        noise_scale=np.array(noise_scale, float),
+        resolution=np.ones(n),
+        magnitude=np.zeros(n),
+    )
+    if not varying_G:
+        dynamics.G[:, :, :n] = G.T
+    return dynamics
+
+
+def new_qp(
+    dynamics: Dynamics,
+    *,
+    dense_rows: int,
+    quadratic_rows: int = 0,
+    states: Sequence[int] = (),
+    noises: Sequence[int] = (),
+    rows_read_noise: bool = False,
+    penalties: Penalties | None = None,
+    kernels: Kernels = _KERNELS,
+) -> Qp:
+    """`states` and `noises` list those that have rows of their own, after the dense ones."""
+    (capacity, n, ld), nw = dynamics.A.shape, len(dynamics.noise_scale)
+    index = np.array([*[-1] * dense_rows, *states, *noises], np.int64)
+    rows, state_rows = len(index), dense_rows + len(states)
+    joint = n + nw if rows_read_noise else n
+    joint_ld, longest, by_row = padded(joint), padded(n + nw), (capacity, rows)
+    covariance_stride = -(-joint // 4) * 4 * joint_ld
+    vectors = ("gradient", "information_peak", "projection", "row", "joint", "joint_gradient")
+    squares = ("product", "pending", "pending_weighted", "information", "transposed")
+    return Qp(
+        n=n,
+        ld=ld,
+        nw=nw,
+        quadratic_rows=quadratic_rows,
+        dense_rows=dense_rows,
+        state_rows=state_rows,
+        rows=rows,
+        G_stride=nw * ld if len(dynamics.G) > 1 else 0,
+        sparse_noise=bool((dynamics.noise_state >= 0).all()),
+        joint=joint,
+        joint_ld=joint_ld,
+        covariance_stride=covariance_stride,
+        stages=1,
+        solver=kernels.solver,
+        dynamics=dynamics,
+        penalties=penalties or new_penalties(*by_row),
+        residuals=schema.Residuals(
+            C=zeros((capacity, dense_rows, ld)),
+            D=zeros((capacity, dense_rows, joint - n)),
+            index=index,
+            offset=zeros(by_row),
+        ),
+        solution=schema.Solution(
+            **{name: zeros((ld,)) for name in ("eta", "next_mean", "next_shift")},
+            x=zeros((capacity, ld)),
+            w=zeros((capacity, nw)),
+            costate=zeros((capacity, ld)),
+            value=zeros(by_row),
+            multiplier=zeros(by_row),
+            activity=zeros(by_row, np.int8),
+            innovation=zeros((state_rows,)),
+        ),
+        system=schema.KktSystem(**{name: zeros(by_row) for name in schema.KktSystem.fields}),
+        factor=schema.Factor(
+            covariance=zeros((capacity, covariance_stride)),
+            gain=zeros((capacity, state_rows, joint_ld)),
+            precision=zeros(by_row),
+            noise_variance=zeros((capacity, nw)),
+            noise_gain=zeros((capacity, rows - state_rows)),
+            peak=zeros((joint_ld,)),
+            scale=zeros((ld,)),
+        ),
+        root=schema.RootFactor(
+            row_updates=zeros((capacity, state_rows * kernels.row_update_bytes), np.int8),
+            rotations=zeros((capacity, state_rows * joint * kernels.rotation_bytes), np.int8),
+            narrow_gain=zeros((capacity, state_rows, joint_ld)),
+            time_reflectors=zeros((capacity, n, n + nw)),
+            column_swaps=zeros((capacity, n), np.int64),
+            pivots=zeros((capacity, n), np.int64),
+            narrowing=zeros((capacity, n)),
+            predicted=zeros((capacity, n, ld)),
+            gradient=zeros((capacity, n + nw)),
+            absorbed=zeros((capacity, n)),
+        ),
+        work=schema.QpWorkspace(
+            **{name: zeros((longest,)) for name in (*vectors, "whitened")},
+            **{name: zeros((ld, ld)) for name in squares},
+            **{name: zeros((longest, ld)) for name in ("noise_columns", "columns", "smoothed")},
+            smoothed_reflectors=zeros((n, n + nw)),
+            smoothed_order=zeros((2, n), np.int64),
+            defect=zeros((ld,)),
+            defect_weight=zeros((ld,)),
+            inequalities=zeros(
+                (capacity, 2 * (rows - quadratic_rows) * kernels.inequality_bytes), np.int8
+            ),
+        ),
+    )
+
+
+def with_more_dense_rows(qp: Qp, count: int) -> Qp:
+    """The same dynamics with `count` more rows per stage. Both QPs have one solution in x and w."""
+    dense, index = qp.dense_rows, qp.residuals.index.tolist()
+    wider = new_qp(
+        qp.dynamics,
+        dense_rows=dense + count,
+        quadratic_rows=qp.quadratic_rows,
+        states=index[dense : qp.state_rows],
+        noises=index[qp.state_rows :],
+        rows_read_noise=qp.joint > qp.n,
+    )
+    wider.residuals.D[:, :dense] = qp.residuals.D
+    wider.solution.assign(
+        **{name: getattr(qp.solution, name) for name in ("eta", "x", "w", "costate")}
+    )
+    wider.factor.scale = qp.factor.scale
+    return wider

@@ -1,0 +1,1 @@
+"""Gauss-Newton SQP with multiple shooting, for any `Nlp`."""

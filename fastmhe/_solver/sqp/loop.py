@@ -1,0 +1,112 @@
+"""The SQP loop."""
+
+import math
+
+from fastmhe._codegen.jit import exported, native
+from fastmhe._schema.sqp import Nlp, Sqp
+from fastmhe._schema.status import CONVERGED, MAX_ITER, NOT_FINITE, STALLED, TIME_LIMIT
+from fastmhe._schema.tolerances import (
+    CANCELLATION,
+    LEAST_BACKTRACK,
+    SLOW_RATE,
+    TRUSTED_RATE,
+    TRUSTED_SIZE,
+)
+from fastmhe._schema.window import Iterate
+from fastmhe._solver.iterates import take_full_step
+from fastmhe._solver.sqp.anderson import accelerate, remember_step
+from fastmhe._solver.sqp.breaks import confirm_cuts
+from fastmhe._solver.sqp.cuts import clear_cuts, edge_state
+from fastmhe._solver.sqp.line_search import aim, backtrack, measure_base, move, search_line
+from fastmhe._solver.sqp.subproblem import solve_qp, solve_subproblem
+from fastmhe._solver.sqp.termination import has_converged, step_size
+
+
+@native
+def is_overdue(sqp: Sqp) -> bool:
+    return sqp.time_limit > 0 and sqp.clock() > sqp.deadline
+
+
+@native
+def take_step(nlp: Nlp, iterate: Iterate, sqp: Sqp, size: float, guarded: bool, slow: bool) -> bool:
+    """Moves on, and linearises there. False if there is no way on."""
+    search, anderson = sqp.search, sqp.anderson
+    aim(search, iterate, nlp.qp.solution, nlp.window.stages)
+    if search.has_new_cuts:
+        anderson.remembered, search.has_new_cuts = 0, False
+    if slow or anderson.remembered:
+        remember_step(anderson, nlp.qp, iterate, search.goal)
+    accelerated = anderson.remembered > 1 and accelerate(anderson, search.goal, nlp.window.stages)
+    if not guarded:
+        move(nlp, iterate, search.base, anderson.goal if accelerated else search.goal, 1.0)
+        return True
+    measure_base(nlp, iterate, search)
+    # Rounding excuses no increase here, since the plain step is still to be tried.
+    if (
+        accelerated
+        and backtrack(nlp, iterate, search, anderson.goal, 2 * LEAST_BACKTRACK) > 0
+        and search.decrease > 0
+    ):
+        return True
+    return search_line(nlp, iterate, search, size)
+
+
+@native
+def iterate_to(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) -> int:
+    """Starts and ends with the subproblem solved."""
+    window, qp, cuts = nlp.window, nlp.qp, nlp.cuts
+    is_exact = nlp.affine and not window.prior.follows_iterate
+    previous, guarded, confirmed = math.inf, False, False
+    for _ in range(max_iter):
+        sqp.iterations += 1
+        size = 0.0 if sqp.one_step else step_size(qp, window, iterate)
+        if not math.isfinite(size):
+            return NOT_FINITE
+        rate, previous = size / previous, size
+        converged = (is_exact and size < CANCELLATION) or has_converged(
+            nlp, iterate, size, rate, tol
+        )
+        if (converged and not cuts.count) or (confirmed and size <= cuts.radius):
+            take_full_step(window, qp.solution, iterate)
+            return CONVERGED
+        confirmed, moved = converged, True
+        guarded = not nlp.affine and (guarded or size > TRUSTED_SIZE or rate > TRUSTED_RATE)
+        if not converged:
+            moved = take_step(nlp, iterate, sqp, size, guarded, rate > SLOW_RATE)
+            # Steps within the radius that lower nothing are the noise of the model's derivatives.
+            confirmed = not moved and size <= cuts.radius
+        if confirmed:
+            confirm_cuts(nlp, iterate)
+        status = solve_subproblem(nlp, iterate, sqp)
+        if status == NOT_FINITE and not (guarded or nlp.affine):
+            move(nlp, iterate, sqp.search.base, sqp.search.goal, 0.0)
+            status, guarded = solve_subproblem(nlp, iterate, sqp), True
+        if status != CONVERGED:
+            return status
+        if not (moved or confirmed):
+            return STALLED
+        if sqp.search.has_new_cuts or confirmed:
+            previous = math.inf
+        if is_overdue(sqp):
+            return TIME_LIMIT
+    return MAX_ITER
+
+
+@exported
+def solve_nlp(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) -> int:
+    """Starts from the QP linearised at the iterate, and leaves it solved. Returns a status."""
+    qp, cuts = nlp.qp, nlp.cuts
+    sqp.anderson.remembered = sqp.search.shortened = 0
+    sqp.search.has_new_cuts, sqp.edge_state = False, -1
+    cuts.radius = math.sqrt(sqp.tol / 10)
+    status = solve_qp(qp, sqp)
+    if status == CONVERGED:
+        status = iterate_to(nlp, iterate, sqp, tol, max_iter)
+    sqp.cost = qp.solver.objective(qp)
+    sqp.met_break = cuts.count > 0
+    if cuts.count:
+        sqp.edge_state = edge_state(cuts, qp.stages)
+        clear_cuts(cuts, qp.stages)
+        # The covariance and the arrival cost need the program's own factor.
+        status = max(status, solve_qp(qp, sqp))
+    return status

@@ -1,0 +1,86 @@
+"""Solving the QP at an iterate, with whatever cuts there are."""
+
+from fastmhe._codegen.jit import native
+from fastmhe._codegen.numba_views import copy, flat, part
+from fastmhe._schema.qp import INACTIVE, Qp
+from fastmhe._schema.sqp import Nlp, Sqp
+from fastmhe._schema.status import INFEASIBLE, STALLED
+from fastmhe._schema.window import Iterate
+from fastmhe._solver.iterates import clip_to_bounds
+from fastmhe._solver.penalties import copy_row
+from fastmhe._solver.sqp.cuts import load_cuts
+from fastmhe._solver.vectors import all_finite
+
+
+@native
+def relinearize(nlp: Nlp, iterate: Iterate) -> None:
+    clip_to_bounds(nlp.window, iterate)
+    nlp.linearize(nlp.problem, iterate, nlp.qp)
+
+
+@native
+def stage_is_finite(qp: Qp, k: int) -> bool:
+    dynamics, residuals = qp.dynamics, qp.residuals
+    if k + 1 < qp.stages and not (all_finite(dynamics.b[k]) and all_finite(flat(dynamics.A[k]))):
+        return False
+    return all_finite(residuals.offset[k]) and all_finite(flat(residuals.C[k]))
+
+
+@native
+def count_factorizations(qp: Qp, sqp: Sqp) -> None:
+    """Counts in whole factorizations, so one that redoes half of the stages counts a half."""
+    sqp.factorizations += qp.factored_stages / qp.stages
+    qp.factored_stages = 0
+
+
+@native
+def solve_qp(qp: Qp, sqp: Sqp) -> int:
+    status = qp.solver.solve(qp)
+    count_factorizations(qp, sqp)
+    return INFEASIBLE if status == STALLED else status
+
+
+@native
+def forget_active_set(qp: Qp, stages: int) -> None:
+    for k in range(stages):
+        for row in range(qp.rows):
+            qp.solution.activity[k, row] = INACTIVE
+
+
+@native
+def load_rows(qp: Qp, wider: Qp) -> None:
+    wider.stages, wider.factored, added = qp.stages, 0, wider.rows - qp.rows
+    for k in range(qp.stages):
+        copy(qp.residuals.C[k], wider.residuals.C[k])
+        for row in range(qp.rows):
+            moved = row if row < qp.dense_rows else row + added
+            copy_row(qp.penalties, k, row, wider.penalties, k, moved, 1.0)
+            wider.residuals.offset[k, moved] = qp.residuals.offset[k, row]
+            wider.solution.activity[k, moved] = qp.solution.activity[k, row]
+
+
+@native
+def unload_rows(wider: Qp, qp: Qp) -> None:
+    qp.condition, added = wider.condition, wider.rows - qp.rows
+    for k in range(qp.stages):
+        for row in range(qp.rows):
+            moved = row if row < qp.dense_rows else row + added
+            qp.solution.value[k, row] = wider.solution.value[k, moved]
+            qp.solution.multiplier[k, row] = wider.solution.multiplier[k, moved]
+            qp.solution.activity[k, row] = wider.solution.activity[k, moved]
+
+
+@native
+def solve_subproblem(nlp: Nlp, iterate: Iterate, sqp: Sqp) -> int:
+    """Leaves the step in the program's own QP. Returns a status."""
+    qp, cuts = nlp.qp, nlp.cuts
+    if not cuts.count:
+        return solve_qp(qp, sqp)
+    load_rows(qp, cuts.qp)
+    load_cuts(cuts, iterate.x, qp.dense_rows)
+    status = solve_qp(cuts.qp, sqp)
+    unload_rows(cuts.qp, qp)
+    for k in range(qp.stages):
+        first = qp.dense_rows
+        copy(part(cuts.qp.solution.multiplier[k], first, cuts.qp.dense_rows), cuts.multiplier[k])
+    return status

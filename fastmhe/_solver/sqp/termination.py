@@ -1,0 +1,76 @@
+"""The size of a QP's step, in standard deviations, and when it is small enough."""
+
+import math
+
+from fastmhe._codegen.jit import native
+from fastmhe._codegen.structs import Matrix
+from fastmhe._schema.qp import Qp
+from fastmhe._schema.sqp import Nlp
+from fastmhe._schema.tolerances import DIFFUSE, FASTEST_RATE, ROUNDING, TRUSTED_RATE, WIDE
+from fastmhe._schema.window import Iterate, Window
+
+
+@native
+def state_scale(qp: Qp, i: int) -> float:
+    """A state's standard deviation. One that is known exactly is measured by its size."""
+    if qp.factor.scale[i] > 0:
+        return qp.factor.scale[i]
+    return max(qp.dynamics.magnitude[i], qp.dynamics.resolution[i]) / WIDE
+
+
+@native
+def largest_scaled(qp: Qp, states: Matrix) -> float:
+    size = 0.0
+    for i in range(qp.n):
+        largest = 0.0
+        for k in range(qp.stages):
+            largest = max(largest, abs(states[k, i]))
+        size = max(size, largest / state_scale(qp, i))
+    return size
+
+
+@native
+def largest_noise_change(qp: Qp, w: Matrix) -> float:
+    size, deviation = 0.0, qp.dynamics.noise_scale
+    for j in range(qp.nw):
+        for k in range(qp.stages - 1 if deviation[j] > 0 else 0):
+            size = max(size, abs(qp.solution.w[k, j] - w[k, j]) / deviation[j])
+    return size
+
+
+@native
+def step_size(qp: Qp, window: Window, iterate: Iterate) -> float:
+    """The largest change of a state or of a predicted measurement."""
+    squared, states = 0.0, largest_scaled(qp, qp.solution.x)
+    for i in range(window.plant.ny):
+        for k in range(qp.stages):
+            change = qp.solution.value[k, i] - qp.residuals.offset[k, i]
+            squared = max(squared, change * change / qp.penalties.nominal[k, i])
+    if window.prior.follows_iterate:
+        # Rounding alone moves the states that nothing determines, but it moves no noise.
+        states = max(states * WIDE / DIFFUSE, largest_noise_change(qp, iterate.w))
+    return max(math.sqrt(squared), states)
+
+
+@native
+def rounding_error(qp: Qp, x: Matrix, y: Matrix) -> float:
+    """The rounding error of the states and the residuals, in deviations."""
+    magnitude = 1 + largest_scaled(qp, x)
+    for k in range(qp.stages):
+        for i in range(y.shape[1]):
+            if qp.penalties.nominal[k, i] < math.inf:
+                signal = abs(y[k, i]) + abs(qp.residuals.offset[k, i])
+                magnitude = max(magnitude, signal / math.sqrt(qp.penalties.nominal[k, i]))
+    return ROUNDING * magnitude
+
+
+@native
+def has_converged(nlp: Nlp, iterate: Iterate, size: float, rate: float, tol: float) -> bool:
+    """Estimates what the steps after this one would still add up to."""
+    ahead = max(rate, FASTEST_RATE) / max(1 - rate, FASTEST_RATE) if rate > 0 else 1.0
+    if size * ahead <= tol:
+        return True
+    if rate <= TRUSTED_RATE:
+        return False
+    floor = ROUNDING * nlp.qp.condition + rounding_error(nlp.qp, iterate.x, nlp.window.y)
+    return size <= min(floor, FASTEST_RATE)
