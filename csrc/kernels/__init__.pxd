@@ -13,12 +13,17 @@ cdef extern from "kernels/vector.h" nogil:
     void rank_one(Size ld, Size count, double alpha, const double* x, const double* y, double* M)
 
 cdef extern from "kernels/graded.h" nogil:
+    bint exceeds(Size ld, const double* x, const double* limit)
+    double absolute_dot(Size ld, const double* x, const double* y)
+    void sum_squares(Size ld, Size count, const double* M, double* y)
+    void project_significant(Size ld, Size count, double rounding, const double* M,
+                             const double* x, double* y)
     void largest_entries(Size ld, Size count, const double* M, double* y)
     void combine_significant(Size ld, Size count, double rounding, const double* M,
                              const double* x, double* y)
     void rotate_significant(Size ld, double rounding, double c, double s, double* x, double* y)
     void subtract_significant(Size ld, Size count, double rounding, const double* x,
-                              const double* y, double* M)
+                              const double* y, double* M, double* largest)
 
 cdef extern from "kernels/matrix.h" nogil:
     enum: OVERWRITE, ADD, SUBTRACT

@@ -15,15 +15,57 @@ KERNEL quad significant(quad sum, quad floor) {
     return (quad)((quad_bits)sum & ~(quad_bits)(magnitude(sum) < floor));
 }
 
+KERNEL quad larger(quad a, quad b) {
+#if defined(__AVX__)
+    return __builtin_ia32_maxpd256(a, b);
+#else
+    quad_bits keeps = (quad_bits)(a > b);
+    return (quad)(((quad_bits)a & keeps) | ((quad_bits)b & ~keeps));
+#endif
+}
+
+/* Whether any |x[i]| > limit[i] */
+KERNEL int exceeds(Size ld, const double *x, const double *limit) {
+    quad_bits found = {0};
+    for (Size c = 0; c < ld; c += 4) found |= (quad_bits)(magnitude(QUAD(x + c)) > QUAD(limit + c));
+    return ((found[0] | found[2]) | (found[1] | found[3])) != 0;
+}
+
+/* |x|'|y| */
+KERNEL double absolute_dot(Size ld, const double *x, const double *y) {
+    quad sum = {0};
+    for (Size c = 0; c < ld; c += 4) sum += magnitude(QUAD(x + c) * QUAD(y + c));
+    return sum_quad(sum);
+}
+
+/* y = the diagonal of M M' */
+KERNEL void sum_squares(Size ld, Size count, const double *M, double *y) {
+    for (Size c = 0; c < ld; c += 4) {
+        quad sum = {0};
+        for (Size j = 0; j < count; j++) sum += QUAD(M + j * ld + c) * QUAD(M + j * ld + c);
+        QUAD(y + c) = sum;
+    }
+}
+
+/* y[j] = M[j]'x for j < count, and zero up to the next multiple of four. */
+KERNEL void project_significant(Size ld, Size count, double rounding, const double *M,
+                                const double *x, double *y) {
+    for (Size j = 0; j < count; j += 4) {
+        quad sums[4] = {{0}}, terms[4] = {{0}};
+        UNROLL for (int i = 0; i < 4; i++)
+            for (Size c = 0; c < (j + i < count ? ld : 0); c += 4) {
+                quad term = QUAD(M + (j + i) * ld + c) * QUAD(x + c);
+                sums[i] += term, terms[i] += magnitude(term);
+            }
+        QUAD(y + j) = significant(sum_four(sums), rounding * sum_four(terms));
+    }
+}
+
 /* y = the largest magnitude in each row of M */
 KERNEL void largest_entries(Size ld, Size count, const double *M, double *y) {
     for (Size c = 0; c < ld; c += 4) {
         quad largest = {0};
-        for (Size j = 0; j < count; j++) {
-            quad size = magnitude(QUAD(M + j * ld + c));
-            quad_bits keeps = (quad_bits)(size <= largest);
-            largest = (quad)(((quad_bits)largest & keeps) | ((quad_bits)size & ~keeps));
-        }
+        for (Size j = 0; j < count; j++) largest = larger(largest, magnitude(QUAD(M + j * ld + c)));
         QUAD(y + c) = largest;
     }
 }
@@ -41,14 +83,18 @@ KERNEL void combine_significant(Size ld, Size count, double rounding, const doub
     }
 }
 
-/* M[j] -= x[j] y for j < count */
+/* M[j] -= x[j] y for j < count, and then largest_entries */
 KERNEL void subtract_significant(Size ld, Size count, double rounding, const double *x,
-                                 const double *y, double *M) {
-    for (Size j = 0; j < count; j++)
-        for (Size c = 0; c < ld; c += 4) {
-            quad old = QUAD(M + j * ld + c);
-            QUAD(M + j * ld + c) = significant(old - x[j] * QUAD(y + c), rounding * magnitude(old));
+                                 const double *y, double *M, double *largest) {
+    for (Size c = 0; c < ld; c += 4) {
+        quad along = QUAD(y + c), floor = rounding * magnitude(along), most = {0};
+        for (Size j = 0; j < count; j++) {
+            quad rest = significant(QUAD(M + j * ld + c) - x[j] * along, __builtin_fabs(x[j]) * floor);
+            QUAD(M + j * ld + c) = rest;
+            most = larger(most, magnitude(rest));
         }
+        QUAD(largest + c) = most;
+    }
 }
 
 /* (x, y) = (c x + s y, c y - s x) */

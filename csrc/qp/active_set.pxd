@@ -12,7 +12,7 @@ from qp_schema cimport (
 
 
 cdef inline void impose_activity(Qp* qp, Size k, Size row, int activity) noexcept nogil:
-    qp.solution.activity[row] = <signed char>activity
+    qp.solution.activity[row] = <short>activity
     if activity == ACTIVE or activity == -ACTIVE:
         set_variance(qp, k, row, qp.penalties.variance[row])
         qp.system.target[row] = qp.penalties.upper[row] if activity > 0 else qp.penalties.lower[row]

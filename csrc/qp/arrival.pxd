@@ -6,7 +6,7 @@ from kernels cimport Size, assign, rank_one
 from qp.covariance_form cimport predict_covariance
 from qp.noise cimport factor_noise
 from qp.riccati cimport TAIL, restart_factor, specialized
-from qp.root_form cimport factor_root, predicted_root, time_update
+from qp.root_form cimport predicted_root, time_update
 from qp_schema cimport CANCELLATION, WIDEST, Qp
 
 
@@ -43,7 +43,7 @@ cdef inline void next_root(Qp* qp, double* out) noexcept nogil:
         if root_from_covariance(qp, out, 4) if qp.ld == 4 else root_from_covariance(qp, out, qp.ld):
             return
         restart_factor(qp, True)
-        factor_root(qp, 0)
+        qp.solver.factor_roots(qp, 0, 1)
     time_update(qp, 0)
     memcpy(out, predicted_root(qp, 0), qp.n * qp.ld * sizeof(double))
 

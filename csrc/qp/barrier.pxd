@@ -246,4 +246,4 @@ cdef inline void read_activities(Qp* qp) noexcept nogil:
         ):
             activity = SATURATED
         if side.partner >= 0 or activity > fabs(qp.solution.activity[side.row]):
-            qp.solution.activity[side.row] = <signed char>(activity * side.sign)
+            qp.solution.activity[side.row] = <short>(activity * side.sign)

@@ -5,7 +5,7 @@ from libc.string cimport memcpy, memset
 from kernels cimport Size, clear, combine
 from qp.householder cimport triangularize
 from qp.riccati cimport restart_factor
-from qp.root_form cimport factor_root, stage_root, undo_rows, undo_time_update
+from qp.root_form cimport stage_root, undo_rows, undo_time_update
 from qp.rows cimport center, rows_at, set_variance
 from qp_schema cimport Qp
 
@@ -99,7 +99,7 @@ cdef inline void all_covariances(Qp* qp, double* out) noexcept nogil:
         k = visit if visit < last else 2 * last - visit
         # So that the result is the same whichever stages were factored in between.
         clear(qp.joint_ld, qp.factor.peak)
-        factor_root(qp, k)
+        qp.solver.factor_roots(qp, k, k + 1)
         if visit >= last:
             smooth_covariance(qp, k, out + k * qp.n * qp.n)
     qp.root.two_stages_only = False

@@ -7,24 +7,8 @@
 from libc.float cimport DBL_MIN
 from libc.math cimport copysign, fabs, sqrt
 from libc.stdint cimport int64_t
-from kernels cimport Size, assign, combine, largest_entries, subtract_significant
+from kernels cimport Size, assign, combine, largest_entries, rank_one, subtract_significant
 from qp_schema cimport ROUNDING
-
-
-cdef inline double absolute_dot(Size n, double* a, double* b) noexcept nogil:
-    cdef Size i
-    cdef double total = 0
-    for i in range(n):
-        total += fabs(a[i] * b[i])
-    return total
-
-
-cdef inline double significant_dot(Size n, double* a, double* b) noexcept nogil:
-    cdef Size i
-    cdef double total = 0
-    for i in range(n):
-        total += a[i] * b[i]
-    return 0 if fabs(total) < ROUNDING * absolute_dot(n, a, b) else total
 
 
 cdef inline Size largest_entry(Size start, Size stop, double* a) noexcept nogil:
@@ -62,26 +46,8 @@ cdef inline void reflect(Size start, Size stop, double* reflector, double* y) no
         y[j] -= along * reflector[j]
 
 
-cdef inline void reflect_columns(
-    Size ld, Size count, double* reflector, double* M, double* projection
-) noexcept nogil:
-    combine(ld, count, 1, M, reflector, NULL, projection)
-    subtract_significant(ld, count, ROUNDING, reflector, projection, M)
-
-
 cdef inline void swap(double* a, double* b) noexcept nogil:
     a[0], b[0] = b[0], a[0]
-
-
-cdef inline Size widest_state(
-    Size n, Size ld, Size count, double* M, double* unit, double* largest
-) noexcept nogil:
-    cdef Size i
-    largest_entries(ld, count, M, largest)
-    if unit:
-        for i in range(n):
-            largest[i] /= unit[i]
-    return largest_entry(0, n, largest)
 
 
 cdef inline void triangularize(
@@ -90,14 +56,24 @@ cdef inline void triangularize(
 ) noexcept nogil:
     """Turns `count` columns into n with the same M M', longest first in the states' `unit`.
 
-    Each column is zero in the pivot states of the columns before it.
+    Each column is zero in the pivot states of the columns before it. Columns of like length
+    need no such care, and no `unit`. `projection` has room for two vectors.
     """
     cdef Size i, j, axis, state
     cdef double diagonal
     cdef double* reflector
+    cdef double* largest = projection + ld
+    if unit:
+        largest_entries(ld, count, M, largest)
     for i in range(n):
-        reflector = reflectors + i * count
-        pivots[i] = state = widest_state(n, ld, count - i, M + i * ld, unit, projection)
+        reflector, state = reflectors + i * count, i
+        if unit:
+            for j in range(n):
+                largest[j] /= unit[j]
+            for j in range(i):
+                largest[pivots[j]] = 0
+            state = largest_entry(0, n, largest)
+        pivots[i] = state
         for j in range(i, count):
             reflector[j] = M[j * ld + state]
         swaps[i] = axis = largest_entry(i, count, reflector)
@@ -107,7 +83,14 @@ cdef inline void triangularize(
             assign(ld, 1, M + axis * ld, M + i * ld)
             assign(ld, 1, projection, M + axis * ld)
         diagonal = make_reflector(i, count, i, reflector)
-        reflect_columns(ld, count - i, reflector + i, M + i * ld, projection)
+        combine(ld, count - i, 1, M + i * ld, reflector + i, NULL, projection)
+        if unit:
+            subtract_significant(ld, 1, ROUNDING, reflector + i, projection, M + i * ld, largest)
+            subtract_significant(
+                ld, count - i - 1, ROUNDING, reflector + i + 1, projection, M + (i + 1) * ld, largest
+            )
+        else:
+            rank_one(ld, count - i, -1, reflector + i, projection, M + i * ld)
         for j in range(i + 1, count):
             M[j * ld + state] = 0
         M[i * ld + state] = diagonal

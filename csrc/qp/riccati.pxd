@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t
 from kernels cimport Size, clear
 from qp.covariance_form cimport sweep_backwards, sweep_forwards
 from qp.information_form cimport sweep_tail
-from qp.root_form cimport factor_root
+from qp.root_form cimport factor_root, set_widths
 from qp.root_solve cimport filter_roots, smooth_roots
 from qp_schema cimport Qp
 
@@ -52,6 +52,8 @@ cdef inline void restart_factor(Qp* qp, bint in_root_form) noexcept nogil:
     qp.in_root_form = in_root_form
     qp.condition = 1
     clear(qp.joint_ld, qp.factor.peak)
+    if in_root_form:
+        set_widths(qp)
 
 
 cdef inline bint starts_in_root_form(Qp* qp) noexcept nogil:
@@ -62,9 +64,27 @@ cdef inline bint starts_in_root_form(Qp* qp) noexcept nogil:
     return needed
 
 
+cdef inline int64_t filter_covariances(Qp* qp, int64_t solves) noexcept nogil:
+    return specialized(qp, FORWARDS, solves)
+
+
+cdef inline void smooth_covariances(Qp* qp) noexcept nogil:
+    specialized(qp, BACKWARDS, False)
+
+
+cdef inline void factor_roots(Qp* qp, int64_t first, int64_t stop) noexcept nogil:
+    cdef Size k
+    for k in range(first, stop):
+        factor_root(qp, k)
+
+
+cdef inline void solve_roots(Qp* qp) noexcept nogil:
+    filter_roots(qp)
+    smooth_roots(qp)
+
+
 cdef inline void riccati(Qp* qp, int64_t solves) noexcept nogil:
     """Brings the factor up to date, keeping the stages before the first change, and may solve."""
-    cdef Size k
     if qp.factored == 0:
         restart_factor(qp, starts_in_root_form(qp))
     if qp.factored < qp.stages:
@@ -72,16 +92,14 @@ cdef inline void riccati(Qp* qp, int64_t solves) noexcept nogil:
         qp.factored_stages += qp.stages - qp.factored
     elif not solves:
         return
-    if not (qp.in_root_form or specialized(qp, FORWARDS, solves)):
+    if not (qp.in_root_form or qp.solver.filter_covariances(qp, solves)):
         restart_factor(qp, True)
     if qp.in_root_form:
-        for k in range(qp.factored, qp.stages):
-            factor_root(qp, k)
+        qp.solver.factor_roots(qp, qp.factored, qp.stages)
         if solves:
-            filter_roots(qp)
-            smooth_roots(qp)
+            qp.solver.solve_roots(qp)
     elif solves:
-        specialized(qp, BACKWARDS, False)
+        qp.solver.smooth_covariances(qp)
     qp.factored = qp.stages
 
 

@@ -6,8 +6,11 @@
 
 from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY, fabs, sqrt
-from kernels cimport Size, assign, clear, combine_significant, rotate_significant, weighted_square
-from qp.householder cimport reflect, significant_dot, swap, triangularize
+from kernels cimport (
+    Size, assign, clear, combine, combine_significant, exceeds, project_significant,
+    rotate_significant, sum_squares, weighted_square,
+)
+from qp.householder cimport reflect, swap, triangularize
 from qp.noise cimport add_noise, factor_noise
 from qp.rows cimport add_row, set_scale
 from qp_schema cimport ACTIVATION, DIFFUSE, ROUNDING, WIDE, WIDEST, Qp
@@ -50,6 +53,16 @@ cdef inline double* predicted_root(Qp* qp, Size k) noexcept nogil:
     return qp.root.predicted + slot_of(qp, k) * qp.n * qp.ld
 
 
+cdef inline void set_widths(Qp* qp) noexcept nogil:
+    cdef Size i
+    for i in range(qp.joint_ld):
+        qp.root.wide[i] = WIDE * qp.dynamics.resolution[i] if i < qp.n else INFINITY
+
+
+cdef inline bint is_wide(Qp* qp, double* column) noexcept nogil:
+    return exceeds(qp.ld, column, qp.root.wide)
+
+
 cdef inline void load_row(Qp* qp, Size k, Size i, double* c) noexcept nogil:
     """Row i over the states and, where rows mix them, the noises."""
     cdef Size j
@@ -65,18 +78,26 @@ cdef inline void time_update(Qp* qp, Size k) noexcept nogil:
     cdef double* G = qp.dynamics.G + k * qp.G_stride
     cdef double* columns = qp.work.columns
     cdef double* column
+    cdef double* A = qp.dynamics.A + k * n * ld
     cdef double length
+    cdef bint graded = False
     for j in range(qp.joint):
         column = stage_root(qp, k) + j * qp.joint_ld
-        combine_significant(ld, n, ROUNDING, qp.dynamics.A + k * n * ld, column, columns + j * ld)
+        if is_wide(qp, column):
+            combine_significant(ld, n, ROUNDING, A, column, columns + j * ld)
+        else:
+            combine(ld, n, 1, A, column, NULL, columns + j * ld)
         if qp.joint > n:
             add_noise(qp, k, column + n, columns + j * ld, ld)
     for j in range(qp.joint - n, qp.nw):
         length = sqrt(qp.factor.noise_variance[k * qp.nw + j])
         assign(ld, length, G + j * ld, columns + (n + j) * ld)
+    for j in range(count):
+        graded |= is_wide(qp, columns + j * ld)
     triangularize(
-        n, ld, count, columns, qp.dynamics.resolution, qp.root.time_reflectors + slot * count,
-        qp.root.column_swaps + slot, qp.root.pivots + slot, qp.work.projection,
+        n, ld, count, columns, qp.root.wide if graded else NULL,
+        qp.root.time_reflectors + slot * count, qp.root.column_swaps + slot, qp.root.pivots + slot,
+        qp.work.projection,
     )
     for j in range(n):
         length = fabs(columns[j * ld + qp.root.pivots[slot + j]])
@@ -96,10 +117,9 @@ cdef inline void start_stage(Qp* qp, Size k, double* predicted) noexcept nogil:
         factor_noise(qp, k)
         for j in range(qp.n, qp.joint):
             root[j * ld + j] = sqrt(qp.factor.noise_variance[k * qp.nw + j - qp.n])
+    sum_squares(ld, qp.joint, root, qp.work.projection)
     for i in range(qp.joint):
-        variance = 0
-        for j in range(qp.joint):
-            variance += root[j * ld + i] * root[j * ld + i]
+        variance = qp.work.projection[i]
         # Longer columns leave no rounding error behind, so they must not raise the peak.
         diffuse = DIFFUSE * qp.dynamics.resolution[i] if i < qp.n else INFINITY
         qp.factor.peak[i] = max(qp.factor.peak[i], min(variance, diffuse * diffuse))
@@ -107,23 +127,20 @@ cdef inline void start_stage(Qp* qp, Size k, double* predicted) noexcept nogil:
             set_scale(qp, i, variance)
 
 
-cdef inline bint is_wide(Qp* qp, double* column) noexcept nogil:
-    cdef Size i
-    cdef bint wide = False
-    for i in range(qp.n):
-        wide |= fabs(column[i]) > WIDE * qp.dynamics.resolution[i]
-    return wide
-
-
 cdef inline Size order_columns(Qp* qp, double* root, double* a, Rotation* order) noexcept nogil:
     """Those that the row sees, wide ones last, so that no narrow one takes on their length."""
     cdef Size j, count = 0
-    cdef int wide
-    for wide in range(2):
-        for j in range(qp.joint - 1, -1, -1):
-            if a[j] != 0 and is_wide(qp, root + j * qp.joint_ld) == wide:
-                order[count].column = j
-                count += 1
+    cdef bint any_wide = False
+    for j in range(qp.joint - 1, -1, -1):
+        if is_wide(qp, root + j * qp.joint_ld):
+            any_wide = True
+        elif a[j] != 0:
+            order[count].column = j
+            count += 1
+    for j in range(qp.joint - 1 if any_wide else -1, -1, -1):
+        if a[j] != 0 and is_wide(qp, root + j * qp.joint_ld):
+            order[count].column = j
+            count += 1
     return count
 
 
@@ -139,8 +156,8 @@ cdef inline void update_with_row(Qp* qp, Size k, Size i) noexcept nogil:
     cdef Rotation* turn
     load_row(qp, k, i, qp.work.row)
     peak = weighted_square(m, ld, qp.factor.peak, qp.work.row)
+    project_significant(ld, m, ROUNDING, stage_root(qp, k), qp.work.row, a)
     for j in range(m):
-        a[j] = significant_dot(m, qp.work.row, stage_root(qp, k) + j * ld)
         a[j] *= a[j] * a[j] >= DBL_MIN
         total += a[j] * a[j]
     clear(ld, gain)
@@ -152,10 +169,12 @@ cdef inline void update_with_row(Qp* qp, Size k, Size i) noexcept nogil:
         return
     update.count = order_columns(qp, stage_root(qp, k), a, rotations(qp, k, i))
     update.length = update.narrow_length = sqrt(variance)
+    total = variance
     for j in range(update.count):
         turn = rotations(qp, k, i) + j
         column = stage_root(qp, k) + turn.column * ld
-        length = sqrt(update.length * update.length + a[turn.column] * a[turn.column])
+        total += a[turn.column] * a[turn.column]
+        length = sqrt(total)
         turn.cosine, turn.sine = update.length / length, a[turn.column] / length
         rotate_significant(ld, ROUNDING, turn.cosine, turn.sine, gain, column)
         update.length = length

@@ -5,8 +5,9 @@
 
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy
-from kernels cimport Size, assign, axpy, clear, combine, dot, project
-from qp.householder cimport absolute_dot, significant_dot
+from kernels cimport (
+    Size, absolute_dot, assign, axpy, clear, combine, dot, project, project_significant,
+)
 from qp.noise cimport add_noise, noise_backward, noise_forward, noise_gradient
 from qp.root_form cimport (
     Rotation, RowUpdate, apply_time_update, is_wide, load_row, predicted_root, rotations,
@@ -87,10 +88,9 @@ cdef inline void filter_rows(Qp* qp, Size k, double* mean, double* gradient) noe
     for i in range(qp.quadratic_rows, qp.state_rows):
         if qp.system.linear[k * qp.rows + i] != 0:
             load_row(qp, k, i, c)
+            project_significant(ld, m, ROUNDING, stage_root(qp, k), c, qp.work.projection)
             for j in range(m):
-                gradient[j] += qp.system.linear[k * qp.rows + i] * significant_dot(
-                    m, c, stage_root(qp, k) + j * ld
-                )
+                gradient[j] += qp.system.linear[k * qp.rows + i] * qp.work.projection[j]
 
 
 cdef inline void filter_roots(Qp* qp) noexcept nogil:
@@ -154,7 +154,7 @@ cdef inline void find_multipliers(Qp* qp, Size k, double* joint) noexcept nogil:
             axpy(ld, multiplier, c, gradient)
             # The states may be too large to resolve the row that its multiplier tells exactly.
             implied = qp.system.target[row] + qp.system.variance[row] * multiplier
-            if fabs(value - implied) < ROUNDING * absolute_dot(m, c, joint):
+            if fabs(value - implied) < ROUNDING * absolute_dot(ld, c, joint):
                 value = implied
         qp.solution.multiplier[row] = multiplier + qp.system.linear[row]
         qp.solution.value[row] = value

@@ -1,14 +1,14 @@
 # The solver's table of routines. Each qp_*.pyx builds it for one instruction set.
 #
-# The units are inlined whole, which is how constant sizes reach the kernels. They call the Riccati
-# recursion through this table, so that it is compiled only once.
+# The units are inlined whole, which is how constant sizes reach the kernels. They call the large
+# routines through this table, so that each is compiled once.
 
 from qp.arrival cimport next_root, tail_gradient
 from qp.barrier cimport Inequality
 from qp.covariances cimport all_covariances, last_covariance, relax
 from qp.interior_point cimport solve_without_inequalities
 from qp.objective cimport merit, objective
-from qp.riccati cimport riccati
+from qp.riccati cimport factor_roots, filter_covariances, riccati, smooth_covariances, solve_roots
 from qp.root_form cimport Rotation, RowUpdate
 from qp.rows cimport row_scale
 from qp.strategy cimport prepare, solve
@@ -30,4 +30,8 @@ cdef inline tuple describe_solver(size_t address):
     solver.all_covariances = all_covariances
     solver.next_root = next_root
     solver.tail_gradient = tail_gradient
+    solver.filter_covariances = filter_covariances
+    solver.smooth_covariances = smooth_covariances
+    solver.factor_roots = factor_roots
+    solver.solve_roots = solve_roots
     return sizeof(RowUpdate), sizeof(Rotation), sizeof(Inequality)

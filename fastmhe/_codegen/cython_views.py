@@ -3,20 +3,20 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from fastmhe._codegen.structs import ArrayOf, Convention, PointerTo, Struct
+from fastmhe._codegen.structs import ArrayOf, Convention, PointerTo, Struct, is_embedded
 
 _NUMBERS: dict[Any, str] = {int: "int64_t", bool: "int64_t", float: "double", None: "void"}
-_ITEMS = {"float64": "double", "int64": "int64_t", "int8": "signed char"}
+_ITEMS = {"float64": "double", "int64": "int64_t", "int16": "short", "int8": "signed char"}
 
 
 def _type(kind: Any) -> str:
     if isinstance(kind, ArrayOf):
-        return f"{_ITEMS[kind.dtype]}*"
+        return f"{_ITEMS[kind.dtype.name]}*"
     if isinstance(kind, PointerTo):
         return f"{kind.item}*"
     if isinstance(kind, Convention):
         return kind.name
-    return _NUMBERS.get(kind) or f"{kind.__name__}*"
+    return _NUMBERS.get(kind) or kind.__name__ + ("" if is_embedded(kind) else "*")
 
 
 def _reachable(kind: Any, found: list[Any]) -> None:
@@ -41,7 +41,7 @@ def declarations(roots: Iterable[Any], constants: Mapping[str, float]) -> str:
     kinds: list[Any] = []
     for root in roots:
         _reachable(root, kinds)
-    structs = [kind for kind in kinds if isinstance(kind, type)]
+    structs = sorted((kind for kind in kinds if isinstance(kind, type)), key=is_embedded)[::-1]
     lines = ["# Generated from fastmhe/_schema. Do not edit.", "from libc.stdint cimport int64_t"]
     if constants:
         lines += ["cdef extern from *:", '    """']

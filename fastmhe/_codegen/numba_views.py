@@ -24,7 +24,7 @@ from numba.extending import (
     register_model,
 )
 
-from fastmhe._codegen.structs import ArrayOf, Convention, PointerTo, kind_of
+from fastmhe._codegen.structs import ArrayOf, Convention, PointerTo, is_embedded, kind_of
 
 CHECK_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK") == "1"
 WORD = ir.IntType(64)
@@ -59,7 +59,7 @@ class Pointer(types.Type):
 def numba_type(annotation: Any) -> types.Type:
     kind = kind_of(annotation)
     if isinstance(kind, ArrayOf):
-        return View(kind.ndim, kind.dtype)
+        return View(kind.ndim, kind.dtype.name)
     if isinstance(kind, PointerTo):
         return types.voidptr
     if isinstance(kind, Convention):
@@ -121,6 +121,8 @@ def _get_field(context: Any, builder: Any, pointer: Pointer, struct: Any, name: 
         data = _load_fixed(builder, struct, slot, context.get_value_type(field.item).as_pointer())
         shape = [_load_fixed(builder, struct, slot + 1 + i, WORD) for i in range(field.ndim)]
         return _pack(builder, data, shape)
+    if is_embedded(kind):
+        return builder.gep(struct, [WORD(slot)])
     if field not in _NUMBERS.values():
         return _load_fixed(builder, struct, slot, context.get_value_type(field))
     value = builder.load(_number_address(builder, struct, slot, kind))

@@ -15,7 +15,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from fastmhe._codegen.layout import aligned_zeros
+from fastmhe._codegen.layout import address_of, aligned_zeros
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class ArrayOf:
     """A C-contiguous array, stored as its address and its shape."""
 
     ndim: int
-    dtype: str = "float64"
+    dtype: np.dtype = np.dtype("float64")
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,11 @@ class PointerTo:
 Vector = Annotated[NDArray[np.float64], ArrayOf(1)]
 Matrix = Annotated[NDArray[np.float64], ArrayOf(2)]
 Stack = Annotated[NDArray[np.float64], ArrayOf(3)]
-Integers = Annotated[NDArray[np.int64], ArrayOf(1, "int64")]
-IntegerMatrix = Annotated[NDArray[np.int64], ArrayOf(2, "int64")]
-ByteMatrix = Annotated[NDArray[np.int8], ArrayOf(2, "int8")]
+Integers = Annotated[NDArray[np.int64], ArrayOf(1, np.dtype("int64"))]
+IntegerMatrix = Annotated[NDArray[np.int64], ArrayOf(2, np.dtype("int64"))]
+ByteMatrix = Annotated[NDArray[np.int8], ArrayOf(2, np.dtype("int8"))]
+# Unlike a byte, a short cannot be part of a pointer, so C need not load those again after a store.
+ShortMatrix = Annotated[NDArray[np.int16], ArrayOf(2, np.dtype("int16"))]
 Address = Annotated[Any, PointerTo("void")]
 Doubles = Annotated[Any, PointerTo("double")]
 Routine = Callable[..., Any]
@@ -51,6 +53,10 @@ def kind_of(annotation: Any) -> Any:
     if isinstance(annotation, str):
         return STRUCTS[annotation]
     return annotation.__metadata__[0] if typing.get_origin(annotation) is Annotated else annotation
+
+
+def is_embedded(kind: Any) -> bool:
+    return getattr(kind, "embedded", False)
 
 
 class Convention:
@@ -74,25 +80,30 @@ class Convention:
 
 
 class Struct:
-    """Fields that are not given start as zeros, empty arrays and null addresses."""
+    """Fields that are not given start as zeros, empty arrays and null addresses.
+
+    A field that is a struct holds its address. An `embedded` one is copied into its owner instead,
+    which saves compiled code a load at each use.
+    """
 
     fields: ClassVar[dict[str, tuple[int, Any]]]
+    embedded: ClassVar[bool]
     _size: ClassVar[int]
     address: int
-    _words: NDArray[np.int64]
+    _words: Any
     _held: dict[str, Any]
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, embedded: bool = False) -> None:
         STRUCTS[cls.__name__] = cls
-        cls.fields, cls._size = {}, 0
+        cls.fields, cls.embedded, cls._size = {}, embedded, 0
         for name, annotation in cls.__annotations__.items():
             kind = kind_of(annotation)
             cls.fields[name] = (cls._size, kind)
-            cls._size += 1 + (kind.ndim if isinstance(kind, ArrayOf) else 0)
+            cls._size += kind._size if is_embedded(kind) else 1 + getattr(kind, "ndim", 0)
 
     def __init__(self, **values: Any) -> None:
         words = aligned_zeros((self._size,), np.int64)
-        vars(self).update(_words=words, _held={}, address=words.ctypes.data)
+        vars(self).update(_words=words.data, _held={}, address=address_of(words))
         self.assign(**values)
 
     def assign(self, **values: Any) -> None:
@@ -109,17 +120,25 @@ class Struct:
     def _set(self, name: str, value: Any) -> None:
         slot, kind = self.fields[name]
         if isinstance(kind, ArrayOf):
-            if (value.ndim, value.dtype, value.flags.c_contiguous) != (kind.ndim, kind.dtype, True):
+            if value.ndim != kind.ndim or value.dtype != kind.dtype or not value.flags.c_contiguous:
                 raise TypeError(f"{type(self).__name__}.{name} needs a contiguous {kind}.")
-            self._words[slot : slot + 1 + kind.ndim] = (value.ctypes.data, *value.shape)
+            for word, number in enumerate((address_of(value), *value.shape), slot):
+                self._words[word] = number
             self._held[name] = value
+        elif is_embedded(kind):
+            inner = self._held[name] = object.__new__(kind)
+            words = self._words[slot : slot + kind._size]
+            words[:] = value._words
+            vars(inner).update(
+                _words=words, _held=dict(value._held), address=self.address + 8 * slot
+            )
         elif isinstance(value, Struct):
             self._words[slot] = value.address
             self._held[name] = value
         elif kind is float:
-            self._words.view(np.float64)[slot] = value
+            self._words.cast("B").cast("d")[slot] = value
         else:
-            self._words[slot] = value
+            self._words[slot] = int(value)
 
     def _get(self, name: str) -> Any:
         if name not in self.fields:
@@ -128,7 +147,7 @@ class Struct:
         if name in self._held:
             return self._held[name]
         if kind is float:
-            return float(self._words.view(np.float64)[slot])
+            return float(self._words.cast("B").cast("d")[slot])
         return bool(self._words[slot]) if kind is bool else int(self._words[slot])
 
     # Hidden from the type checker, which then reports fields that do not exist.

@@ -2,7 +2,7 @@
 
 The keys are those of saved files: see `storage.py` before changing one. They state facts about the
 window, from which the QP is built again. A state is x, then the estimated parameters. A `known`
-row is u, every parameter, then dt. Roots of covariances and the linear model's F are stored by columns.
+row is u, every parameter, then dt. Roots and the linear model's F are stored by columns.
 """
 
 from collections.abc import Iterator

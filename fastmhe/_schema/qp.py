@@ -31,6 +31,7 @@ from fastmhe._codegen.structs import (
     Integers,
     Matrix,
     Routine,
+    ShortMatrix,
     Stack,
     Struct,
     Vector,
@@ -42,7 +43,7 @@ AUTOMATIC, INTERIOR_POINT, ACTIVE_SET = range(3)
 INACTIVE, ACTIVE, SATURATED = range(3)
 
 
-class Dynamics(Struct):
+class Dynamics(Struct, embedded=True):
     prior_mean: Vector
     prior_root: Matrix
     prior_shift: Vector
@@ -58,14 +59,14 @@ class Dynamics(Struct):
     second_state: Vector  # x[1] is the change of this
 
 
-class Residuals(Struct):
+class Residuals(Struct, embedded=True):
     C: Stack
     D: Stack
     index: Integers  # the one state or noise that a row reads, or -1
     offset: Matrix
 
 
-class Penalties(Struct):
+class Penalties(Struct, embedded=True):
     """By stage and row. A QP only reads them, and they belong to the problem it linearises."""
 
     lower: Matrix
@@ -75,21 +76,21 @@ class Penalties(Struct):
     nominal: Matrix  # the variance of the noise that a row stands for; inf for a constraint
 
 
-class Solution(Struct):
+class Solution(Struct, embedded=True):
     eta: Vector
     x: Matrix
     w: Matrix
     costate: Matrix  # the gradient in x[k] of the optimal cost from stage k on
     value: Matrix
     multiplier: Matrix
-    activity: ByteMatrix  # also the next solve's warm start
+    activity: ShortMatrix  # also the next solve's warm start
     innovation: Vector  # precision times prediction error, for the last stage's rows
     # The Kalman prediction of x[1] is next_mean plus its root times next_shift.
     next_mean: Vector
     next_shift: Vector
 
 
-class KktSystem(Struct):
+class KktSystem(Struct, embedded=True):
     """What the Riccati recursion solves: a row costs (t - target)² / (2 variance) + linear t."""
 
     variance: Matrix
@@ -97,7 +98,7 @@ class KktSystem(Struct):
     linear: Matrix
 
 
-class Factor(Struct):
+class Factor(Struct, embedded=True):
     covariance: Matrix  # each stage's filtered covariance; in root form, its square root
     gain: Stack  # covariance times row, as it was when the row was taken in
     precision: Matrix  # 1 / (the row's variance + its predicted variance)
@@ -107,9 +108,10 @@ class Factor(Struct):
     scale: Vector  # each state's predicted deviation at the last stage, unless that is wide
 
 
-class RootFactor(Struct):
+class RootFactor(Struct, embedded=True):
     """The orthogonal transformations of the root form. Entry k of a time update leads to k + 1."""
 
+    wide: Vector  # by state, the entry from which a column counts as wide
     row_updates: ByteMatrix
     rotations: ByteMatrix
     narrow_gain: Stack  # of a row, from the columns that it does not leave wide
@@ -123,7 +125,7 @@ class RootFactor(Struct):
     two_stages_only: bool  # only `all_covariances` can work with so few
 
 
-class QpWorkspace(Struct):
+class QpWorkspace(Struct, embedded=True):
     product: Matrix
     noise_columns: Matrix
     pending: Matrix
@@ -155,6 +157,10 @@ def qp_solve(qp: "Qp") -> int: ...  # type: ignore[empty-body]
 @Convention
 def qp_riccati(qp: "Qp", solves: int) -> None: ...
 @Convention
+def qp_sweep(qp: "Qp", solves: int) -> int: ...  # type: ignore[empty-body]
+@Convention
+def qp_stages(qp: "Qp", first: int, stop: int) -> None: ...
+@Convention
 def qp_number(qp: "Qp") -> float: ...  # type: ignore[empty-body]
 @Convention
 def qp_row_number(qp: "Qp", k: int, row: int) -> float: ...  # type: ignore[empty-body]
@@ -179,6 +185,11 @@ class QpSolver(Struct):
     all_covariances: Annotated[Routine, qp_output]
     next_root: Annotated[Routine, qp_output]
     tail_gradient: Annotated[Routine, qp_action]
+    # The sweeps, which only the solver itself calls.
+    filter_covariances: Annotated[Routine, qp_sweep]
+    smooth_covariances: Annotated[Routine, qp_action]
+    factor_roots: Annotated[Routine, qp_stages]
+    solve_roots: Annotated[Routine, qp_action]
 
 
 class Qp(Struct):

@@ -30,12 +30,11 @@ def predict_states(window: Window, iterate: Iterate, out: Dynamics, first: int, 
 def linearize_dynamics(window: Window, iterate: Iterate, out: Dynamics, stages: int) -> None:
     x, prior = iterate.x, window.prior
     copy(prior.root, out.prior_root)
-    copy(prior.shift, out.prior_shift)
-    copy(x[1], out.second_state)
     if prior.follows_iterate:
         fill(iterate.eta, 0.0)
     for i in range(window.plant.n):
         out.prior_mean[i] = 0.0 if prior.follows_iterate else prior.mean[i] - x[0, i]
+        out.prior_shift[i], out.second_state[i] = prior.shift[i], x[1, i]
         out.magnitude[i] = abs(x[stages - 1, i])
     copy(leading(window.noise_variance, stages - 1), out.noise_variance)
     predict_states(window, iterate, out, 0, stages - 1)

@@ -4,7 +4,7 @@ import functools
 import importlib
 import os
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,7 +85,7 @@ def new_qp(
     joint = n + nw if rows_read_noise else n
     joint_ld, longest, by_row = padded(joint), padded(n + nw), (capacity, rows)
     covariance_stride = -(-joint // 4) * 4 * joint_ld
-    vectors = ("gradient", "information_peak", "projection", "row", "joint", "joint_gradient")
+    vectors = ("gradient", "information_peak", "row", "joint", "joint_gradient")
     squares = ("product", "pending", "pending_weighted", "information", "transposed")
     return Qp(
         n=n,
@@ -117,7 +117,7 @@ def new_qp(
             costate=zeros((capacity, ld)),
             value=zeros(by_row),
             multiplier=zeros(by_row),
-            activity=zeros(by_row, np.int8),
+            activity=zeros(by_row, np.int16),
             innovation=zeros((state_rows,)),
         ),
         system=schema.KktSystem(**{name: zeros(by_row) for name in schema.KktSystem.fields}),
@@ -131,6 +131,7 @@ def new_qp(
             scale=zeros((ld,)),
         ),
         root=schema.RootFactor(
+            wide=zeros((joint_ld,)),
             row_updates=zeros((capacity, state_rows * kernels.row_update_bytes), np.int8),
             rotations=zeros((capacity, state_rows * joint * kernels.rotation_bytes), np.int8),
             narrow_gain=zeros((capacity, state_rows, joint_ld)),
@@ -146,6 +147,7 @@ def new_qp(
             **{name: zeros((longest,)) for name in (*vectors, "whitened")},
             **{name: zeros((ld, ld)) for name in squares},
             **{name: zeros((longest, ld)) for name in ("noise_columns", "columns", "smoothed")},
+            projection=zeros((2 * longest,)),
             smoothed_reflectors=zeros((n, n + nw)),
             smoothed_order=zeros((2, n), np.int64),
             defect=zeros((ld,)),
@@ -154,6 +156,20 @@ def new_qp(
                 (capacity, 2 * (rows - quadratic_rows) * kernels.inequality_bytes), np.int8
             ),
         ),
+    )
+
+
+def new_linearization(qp: Qp) -> Qp:
+    """Room for another linearisation of the same problem, which cannot be solved."""
+
+    def blank(struct: Any, *names: str) -> Any:
+        own = {name: zeros(getattr(struct, name).shape) for name in names}
+        return type(struct)(**dict(struct.items()) | own)
+
+    prior = ("prior_mean", "prior_root", "prior_shift", "second_state", "magnitude")
+    return Qp(
+        dynamics=blank(qp.dynamics, *prior, "A", "G", "b", "noise_variance"),
+        residuals=blank(qp.residuals, "C", "offset"),
     )
 
 

@@ -27,10 +27,12 @@ from fastmhe._io.logs import CheckedLog
 from fastmhe._model import compile_functions
 from fastmhe._schema import estimator as schema
 from fastmhe._schema.methods import DIAGNOSTICS, Arrival, Continuation, Method, MultiModel
+from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Cuts, Nlp
 from fastmhe._schema.tolerances import LOST, WIDE
 from fastmhe._schema.window import Sample, Window
 from fastmhe._solver.loader import Exports
+from fastmhe._solver.qp import new_linearization
 
 MAX_BYTES = 32 << 30
 
@@ -69,7 +71,7 @@ class Memory:
             sample=sample,
             solver=solver,
             arrival=self._arrival(window),
-            recovery=self._recovery(window, solver.nlp.affine),
+            recovery=self._recovery(solver.nlp),
             results=self.layout.results(1),
             log=schema.Log(),
             initial=initial,
@@ -236,8 +238,8 @@ class Memory:
             gain=np.zeros(self.layout.ld),
         )
 
-    def _recovery(self, window: Window, affine: bool) -> schema.Recovery:
-        spec, ny = self.spec, self.spec.model.ny
+    def _recovery(self, nlp: Nlp) -> schema.Recovery:
+        spec, ny, window, affine = self.spec, self.spec.model.ny, nlp.window, nlp.affine
         # These promise the Kalman filter's answer, or deal with outliers in their own way.
         takes_all = spec.horizon == 0 or any(spec.v_loss) or (affine and len(self.rows) == ny)
         has_layers = not affine and window.rows.first_state < window.rows.first_noise
@@ -246,7 +248,7 @@ class Memory:
             y=np.zeros(ny),
             y_variance=np.zeros(ny),
             slope=zeros((self.capacity, len(self.rows))),
-            qp=window_qp(window, self.capacity if has_layers else 2, 0),
+            qp=new_linearization(nlp.qp) if has_layers else Qp(),
             last_state=np.zeros(self.layout.ld),
             rejects_absurd=not takes_all,
         )

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from fastmhe._checks import Array
-from fastmhe._estimators.memory.window import window_qp
 from fastmhe._formulation.noises import root
 from fastmhe._formulation.specification import MixturePlan
 from fastmhe._schema.methods import ModelStep, MultiModel
@@ -13,7 +12,7 @@ from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Nlp
 from fastmhe._schema.tolerances import CANCELLATION
 from fastmhe._schema.window import Window
-from fastmhe._solver.qp import new_dynamics, new_penalties, new_qp
+from fastmhe._solver.qp import new_dynamics, new_linearization, new_penalties, new_qp
 
 
 def _whitening(window: Window) -> Array:
@@ -57,7 +56,7 @@ def new_multi_model(plan: MixturePlan, nlp: Nlp, known: Array) -> MultiModel:
     qp.residuals.D[:, rows.first_constraint :] = np.vstack([plant.G[:, : plant.n].T, correlated])
     step = ModelStep(
         qp=qp,
-        vertex=window_qp(window, len(window.y), 0),
+        vertex=new_linearization(nlp.qp),
         condensed=_weights_qp(plan, 2, np.zeros(1), dense_rows=count - 1, quadratic_rows=count - 1),
         whitening=_whitening(window),
         gram=np.zeros((count, count)),

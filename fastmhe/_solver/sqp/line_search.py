@@ -17,7 +17,7 @@ from fastmhe._schema.window import Iterate
 from fastmhe._solver.iterates import add_step, copy_iterate, interpolate
 from fastmhe._solver.sqp.breaks import cut_step
 from fastmhe._solver.sqp.cuts import violation_cost
-from fastmhe._solver.sqp.subproblem import relinearize, stage_is_finite
+from fastmhe._solver.sqp.subproblem import derivatives_are_finite, relinearize
 from fastmhe._solver.sqp.termination import rounding_error
 
 
@@ -52,9 +52,8 @@ def decrease_at(
 ) -> float:
     move(nlp, iterate, search.base, goal, length)
     merit = nlp.qp.solver.merit(nlp.qp, iterate.eta, iterate.w)
-    for k in range(nlp.window.stages):
-        if not stage_is_finite(nlp.qp, k):
-            return math.nan
+    if not derivatives_are_finite(nlp.qp):
+        return math.nan
     return search.merit - merit + min(length, 1.0) * search.violation
 
 

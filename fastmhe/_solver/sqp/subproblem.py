@@ -27,6 +27,12 @@ def stage_is_finite(qp: Qp, k: int) -> bool:
 
 
 @native
+def derivatives_are_finite(qp: Qp) -> bool:
+    A, C = part(qp.dynamics.A, 0, qp.stages - 1), part(qp.residuals.C, 0, qp.stages)
+    return all_finite(flat(A)) and all_finite(flat(C))
+
+
+@native
 def count_factorizations(qp: Qp, sqp: Sqp) -> None:
     """Counts in whole factorizations, so one that redoes half of the stages counts a half."""
     sqp.factorizations += qp.factored_stages / qp.stages
