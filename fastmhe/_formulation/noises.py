@@ -7,6 +7,7 @@ import numpy as np
 from fastmhe._checks import Array
 from fastmhe._formulation.losses import Loss
 from fastmhe._formulation.specification import Bounds, Specification
+from fastmhe._schema.tolerances import ROUNDING
 
 
 def ldl(covariance: Array) -> tuple[Array, Array]:
@@ -16,7 +17,7 @@ def ldl(covariance: Array) -> tuple[Array, Array]:
     if np.count_nonzero(covariance) == np.count_nonzero(d):
         return L, d
     for j in range(size):
-        d[j] = rest[j, j] if rest[j, j] > 1e-14 * covariance[j, j] else 0.0
+        d[j] = rest[j, j] if rest[j, j] > ROUNDING / 10 * covariance[j, j] else 0.0
         if d[j]:
             L[j + 1 :, j] = rest[j + 1 :, j] / d[j]
             rest -= d[j] * np.outer(L[:, j], L[:, j])

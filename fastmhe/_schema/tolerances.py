@@ -25,6 +25,8 @@ DIFFUSE = 1e6
 LOST = 1e8
 # In the state's own units: the deviation at which growth stops, so that its square stays finite.
 WIDEST = 1e140
+# The dead-zone arrival cost stops forgetting once the trace of P has grown by this factor.
+LARGEST_GROWTH = 1e8
 
 # The QP
 
@@ -59,16 +61,21 @@ FASTEST_RATE = 0.1
 SUFFICIENT_DECREASE = 1e-4
 # A trial keeps at least this share of the last one, which guards the interpolation.
 LEAST_BACKTRACK = 0.1
+# A decrease of this many times the predicted one puts the minimum beyond twice the step.
+FLAT_VALLEY = 1.5
 # In Gauss-Newton steps: how far extrapolation may go, by acceleration or along a flat valley.
 LONGEST_STEP = 100.0
 # The share of a step's squared length that must be new for acceleration to use it: at first, and
 # if the weights then come out too large.
 NEW_DIRECTION, CLEARLY_NEW_DIRECTION = 1e-8, 1e-2
+# In deviations: breaks are located to the root of this times `tol`, which is 0.001 by default. Any
+# nearer an edge, derivatives grow too large to use.
+BREAK_RADIUS = 0.1
 # A rise in slope that keeps this share within a shrinking bracket is a kink, not curvature.
 KINK_SHARE = 0.1
 # By this factor a gradient changes more at a break than next to it. A smooth one has a factor of 1.
 SINGULAR = 1.5
-# The share of the radius by which a cut stands off its break. The bisection is its cube finer.
+# The share of the radius by which a cut stands off its break. Bisection goes to its cube.
 STANDOFF = 0.25
 # The cosine above which two cuts of one stage are the same plane.
 PARALLEL = 0.99

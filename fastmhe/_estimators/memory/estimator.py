@@ -29,7 +29,7 @@ from fastmhe._schema import estimator as schema
 from fastmhe._schema.methods import DIAGNOSTICS, Arrival, Continuation, Method, MultiModel
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Cuts, Nlp
-from fastmhe._schema.tolerances import LOST, WIDE
+from fastmhe._schema.tolerances import LARGEST_GROWTH, WIDE
 from fastmhe._schema.window import Sample, Window
 from fastmhe._solver.loader import Exports
 from fastmhe._solver.qp import new_linearization
@@ -116,7 +116,7 @@ class Memory:
         scales.resolution[:] = np.where(sizes > 0, sizes, np.inf).min(axis=0)
         scales.least_variance[:], scales.lost[:], scales.measured_samples = np.inf, 0, 0
         est.window.plant.layers.width[:] = est.window.plant.layers.count = 0
-        est.arrival.largest_trace = LOST * np.trace(P)
+        est.arrival.largest_trace = LARGEST_GROWTH * np.trace(P)
         est.sample.known[: spec.model.nu] = 0
         if spec.homotopy:
             self.homotopy.problem.linear.history[0] = np.nan

@@ -14,7 +14,7 @@ from fastmhe._schema.sqp import Cuts, Nlp
 from fastmhe._schema.tolerances import KINK_SHARE, ROUNDING, SINGULAR, STANDOFF, STEEP
 from fastmhe._schema.window import Iterate
 from fastmhe._solver.iterates import copy_iterate
-from fastmhe._solver.sqp.cuts import add_cut, remove_cut
+from fastmhe._solver.sqp.cuts import NOTHING, add_cut, remove_cut
 from fastmhe._solver.sqp.subproblem import relinearize, stage_is_finite
 from fastmhe._solver.sqp.termination import state_scale
 from fastmhe._solver.vectors import add, dot, fill, leading, scale
@@ -118,13 +118,13 @@ def approach_fraction(cuts: Cuts, k: int, steps_left: int) -> float:
 
 
 @native
-def cut_at_breaks(nlp: Nlp, base: Iterate, yields: bool) -> bool:
-    """Looks from `base` along the cuts' direction. True if it found a new break.
+def cut_at_breaks(nlp: Nlp, base: Iterate, yields: bool) -> int:
+    """Looks from `base` along the cuts' direction. Returns the most that is new.
 
     The normal of a break is the way in which the gradient jumps there, or grows without limit.
     The size of the jump depends on the multipliers, so a cut `yields` to it only at a solution.
     """
-    cuts, jump, added = nlp.cuts, nlp.cuts.jump, False
+    cuts, jump, news = nlp.cuts, nlp.cuts.jump, NOTHING
     for steps_left in range(2 if bisect(nlp, base) else -1, -1, -1):
         for k in range(nlp.window.stages):
             cuts.fraction[k] = approach_fraction(cuts, k, steps_left)
@@ -140,13 +140,13 @@ def cut_at_breaks(nlp: Nlp, base: Iterate, yields: bool) -> bool:
                 scale(math.copysign(1 / size, ahead), jump)
                 distance = cuts.bracket[k, BEFORE] * abs(ahead) / size
                 slope = size if yields and not is_edge else STEEP
-                added |= add_cut(cuts, base.x, k, jump, distance, slope)
+                news = max(news, add_cut(cuts, base.x, k, jump, distance, slope))
             cuts.change[k] = size
-    return added
+    return news
 
 
 @native
-def cut_step(nlp: Nlp, base: Iterate, length: float) -> bool:
+def cut_step(nlp: Nlp, base: Iterate, length: float) -> int:
     """Cuts at the breaks within this length of the QP's step."""
     cuts, qp = nlp.cuts, nlp.qp
     for i in range(qp.n if not cuts.count else 0):

@@ -16,6 +16,8 @@ from fastmhe._schema.tolerances import PARALLEL, STANDOFF, STEEP
 from fastmhe._solver.penalties import drop_row
 from fastmhe._solver.vectors import dot, fill, leading
 
+NOTHING, SLOPE, PLANE = range(3)
+
 
 @native
 def excess(cuts: Cuts, x: Matrix, k: int, slot: int) -> float:
@@ -60,18 +62,20 @@ def choose_slot(cuts: Cuts, x: Matrix, k: int, normal: Vector) -> int:
 
 
 @native
-def add_cut(cuts: Cuts, x: Matrix, k: int, normal: Vector, distance: float, slope: float) -> bool:
-    """For a break at this distance from x. False if that cut was there already."""
+def add_cut(cuts: Cuts, x: Matrix, k: int, normal: Vector, distance: float, slope: float) -> int:
+    """For a break at this distance from x. Returns what is new about it."""
     slot, standoff = choose_slot(cuts, x, k, normal), STANDOFF * cuts.radius
     # If x stands off about right, the cut passes through it.
     clearance = 0.0 if STANDOFF * standoff < distance < cuts.radius else distance - standoff
     moved = abs(clearance + excess(cuts, x, k, slot)) > standoff
-    is_new = moved or cuts.slope[k, slot] != slope or cosine(cuts, k, slot, normal) <= PARALLEL
+    news = NOTHING if cuts.slope[k, slot] == slope else SLOPE
+    if moved or cuts.slope[k, slot] == 0 or cosine(cuts, k, slot, normal) <= PARALLEL:
+        news = PLANE
     remove_cut(cuts, k, slot)
     copy(normal, cuts.normal[k, slot])
     cuts.limit[k, slot], cuts.slope[k, slot] = dot(normal, x[k]) + clearance, slope
     cuts.count += 1
-    return is_new
+    return news
 
 
 @native

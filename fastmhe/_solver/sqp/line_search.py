@@ -7,6 +7,7 @@ from fastmhe._schema.qp import Solution
 from fastmhe._schema.sqp import LineSearch, Nlp
 from fastmhe._schema.tolerances import (
     FASTEST_RATE,
+    FLAT_VALLEY,
     LEAST_BACKTRACK,
     LONGEST_STEP,
     ROUNDING,
@@ -16,7 +17,7 @@ from fastmhe._schema.tolerances import (
 from fastmhe._schema.window import Iterate
 from fastmhe._solver.iterates import add_step, copy_iterate, interpolate
 from fastmhe._solver.sqp.breaks import cut_step
-from fastmhe._solver.sqp.cuts import violation_cost
+from fastmhe._solver.sqp.cuts import NOTHING, PLANE, violation_cost
 from fastmhe._solver.sqp.subproblem import derivatives_are_finite, relinearize
 from fastmhe._solver.sqp.termination import rounding_error
 
@@ -43,7 +44,7 @@ def measure_base(nlp: Nlp, iterate: Iterate, search: LineSearch) -> None:
     search.violation = violation_cost(nlp.cuts, iterate.x, qp.stages)
     search.predicted_decrease = max(search.merit + search.violation - qp.solver.objective(qp), 0.0)
     floor = min(rounding_error(qp, iterate.x, nlp.window.y), FASTEST_RATE)
-    search.noise = (floor * math.sqrt(abs(search.merit)) + ROUNDING * abs(search.merit)) / 10
+    search.noise = floor * math.sqrt(abs(search.merit)) + ROUNDING * abs(search.merit)
 
 
 @native
@@ -95,7 +96,7 @@ def search_line(nlp: Nlp, iterate: Iterate, search: LineSearch, size: float) -> 
     search.shortest_rejected = 1.0
     length = backtrack(nlp, iterate, search, search.goal, shortest)
     if length == 1 and search.decrease > 0:
-        flat_valley = search.decrease > 1.5 * search.predicted_decrease + 10 * search.noise
+        flat_valley = search.decrease > FLAT_VALLEY * search.predicted_decrease + search.noise
         if flat_valley and not cuts.count:
             extrapolate(nlp, iterate, search, search.decrease)
         return True
@@ -103,9 +104,10 @@ def search_line(nlp: Nlp, iterate: Iterate, search: LineSearch, size: float) -> 
     # Curvature often shortens one step, and looking for breaks takes several linearisations.
     if length >= LEAST_BACKTRACK and search.shortened == 1:
         return True
-    added = cut_step(nlp, search.base, 1.0)
+    news = cut_step(nlp, search.base, 1.0)
     if search.shortest_rejected < 1:
-        added |= cut_step(nlp, search.base, search.shortest_rejected)
-    move(nlp, iterate, search.base, search.goal, 0.0 if added else length)
-    search.has_new_cuts = added
-    return added or length > 0
+        news = max(news, cut_step(nlp, search.base, search.shortest_rejected))
+    # With a new cut, a step from the same base lands on the break, where this one would miss it.
+    search.has_new_cuts = news == PLANE
+    move(nlp, iterate, search.base, search.goal, 0.0 if news == PLANE else length)
+    return length > 0 or news != NOTHING

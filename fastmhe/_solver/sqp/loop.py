@@ -6,6 +6,7 @@ from fastmhe._codegen.jit import exported, native
 from fastmhe._schema.sqp import Nlp, Sqp
 from fastmhe._schema.status import CONVERGED, MAX_ITER, NOT_FINITE, STALLED, TIME_LIMIT
 from fastmhe._schema.tolerances import (
+    BREAK_RADIUS,
     CANCELLATION,
     LEAST_BACKTRACK,
     SLOW_RATE,
@@ -98,7 +99,7 @@ def solve_nlp(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) -
     qp, cuts = nlp.qp, nlp.cuts
     sqp.anderson.remembered = sqp.search.shortened = 0
     sqp.search.has_new_cuts, sqp.edge_state = False, -1
-    cuts.radius = math.sqrt(sqp.tol / 10)
+    cuts.radius = math.sqrt(BREAK_RADIUS * sqp.tol)
     status = solve_qp(qp, sqp)
     if status == CONVERGED:
         status = iterate_to(nlp, iterate, sqp, tol, max_iter)
