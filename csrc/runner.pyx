@@ -147,6 +147,11 @@ cdef class Runner:
         NaN in `y` is a missing channel. `u` matters only where h reads it, and defaults to the
         last input. `R` replaces the measurement covariance for this call. `delay=d` files the
         measurement under the sample d steps back.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+            >>> kf.update(2.0, R=3).x
+            array([0.5])
         """
         if R is None and type(delay) is int and delay == 0:
             return self.call(UPDATES, y, u, None)
@@ -157,9 +162,21 @@ cdef class Runner:
             unlock(&self.port.busy)
 
     def predict(self, u=None, *, dt=None):
-        """Applies `u` for `dt`, moves to the next sample, and returns the predicted state."""
+        """Applies `u` for `dt`, moves to the next sample, and returns the predicted state.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(1, 2, 1), Q=1, R=1, x0=0, P0=1)
+            >>> kf.predict(3.0)
+            array([6.])
+        """
         return self.call(PREDICTS, None, u, dt)
 
     def step(self, y, u=None, *, dt=None):
-        """`update(y, u)`, then `predict(u, dt=dt)`. Returns the update's `Estimate`."""
+        """`update(y, u)`, then `predict(u, dt=dt)`. Returns the update's `Estimate`.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+            >>> [kf.step(y).x for y in (2.0, 6.0)]
+            [array([1.]), array([4.])]
+        """
         return self.call(UPDATES | PREDICTS, y, u, dt)

@@ -1,5 +1,6 @@
 """Moving horizon estimation from NumPy models, in microseconds per sample."""
 
+from fastmhe import _signatures
 from fastmhe._calibration.tuning import tune
 from fastmhe._estimators.filters import EKF, KalmanFilter
 from fastmhe._estimators.history import History
@@ -40,3 +41,6 @@ __all__ = [
     "to_numba",
     "tune",
 ]
+
+for _name in __all__:
+    _signatures.simplify(globals()[_name])

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import mpmath
 import numpy as np
 
 import fastmhe as fm
@@ -75,3 +76,26 @@ def assert_close(actual, expected, tolerance):
     """Relative to the largest expected value."""
     scale = max(np.abs(expected).max(), 1e-300)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale)
+
+
+def assert_sound(history):
+    assert history.ok.all()
+    assert np.array_equal(history.P, history.P.transpose(0, 2, 1))
+    deviations = np.sqrt(np.diagonal(history.P, axis1=1, axis2=2)) + 1e-300
+    correlations = history.P / deviations[:, :, None] / deviations[:, None, :]
+    assert np.linalg.eigvalsh(correlations).min() > -1e-8
+
+
+def exact_filter(A, C, Y, Q, R, P0):
+    """The Kalman filter from zero, in 300 digits, for scalar Q, R and P0."""
+    with mpmath.workdps(300):
+        A, C, eye = mpmath.matrix(A.tolist()), mpmath.matrix(C.tolist()), mpmath.eye(len(A))
+        x, P, means, variances = mpmath.zeros(A.rows, 1), P0 * eye, [], []
+        for y in Y:
+            for i in np.flatnonzero(~np.isnan(y)).tolist():
+                gain = P * C[i, :].T / ((C[i, :] * P * C[i, :].T)[0] + R)
+                x, P = x + gain * (float(y[i]) - (C[i, :] * x)[0]), P - gain * C[i, :] * P
+            means.append([float(value) for value in x])
+            variances.append([float(P[i, i]) for i in range(A.rows)])
+            x, P = A * x, A * P * A.T + Q * eye
+    return np.array(means), np.sqrt(variances)

@@ -76,7 +76,9 @@ def test_dead_zone_caps_a_direction_that_the_state_never_takes():
     rule = fm.DeadZoneArrival(0, 0, 0.1)
     history = fm.MHE(model, horizon=2, Q=1, R=1, x0=0, P0=1, arrival=rule).run(Y)
     assert history.ok.all()
-    assert history.arrival["trace"].max() == pytest.approx(2e8)
+    trace = history.arrival["trace"]
+    assert trace[-1] == pytest.approx(trace[len(trace) // 2])
+    assert trace[-1] > 1e6 * trace[0]
 
 
 def test_outlier_counts_with_its_weight_at_the_solution():

@@ -9,6 +9,7 @@ PACKAGE = Path(fastmhe.__file__).parent
 LAYERS = [
     *(
         "_version",
+        "_signatures",
         "_checks",
         "_files",
         "_progress",

@@ -70,12 +70,6 @@ def test_loss_on_a_noise_without_variance_does_nothing():
     check_window(w_loss=fm.L1(), Q=(0.01, 0.0), R=0.02)
 
 
-def weights_of_at_most_one(white, channel_losses):
-    """ρ'(r) / r is infinite for L1 at r = 0, so the arrival cost caps it at the quadratic's."""
-    slopes = [np.inf if loss is None else loss[-1] for loss in channel_losses]
-    return np.sqrt(np.minimum(1, slopes / np.maximum(np.abs(white), 1e-300)))
-
-
 @pytest.mark.parametrize(
     "options",
     [
@@ -87,20 +81,38 @@ def weights_of_at_most_one(white, channel_losses):
     ],
     ids=["Huber", "Huber on both", "L1", "dead band", "L1 on w"],
 )
-def test_arrival_cost_takes_the_weights_and_the_pull_at_the_solution(options, monkeypatch):
-    # With the right pull, a window that moves on without news keeps its solution.
+def test_a_window_that_moves_on_without_news_keeps_its_solution(options):
     mhe = fm.MHE(MODEL, horizon=3, tol=1e-9, **START, **options)
     mhe.run(Y[:6], U[:6])
     before, after = (mhe.step(y, U[6]).trajectory for y in (Y[6], np.nan * Y[6]))
     assert_allclose(after[:-1], before[1:], atol=1e-6)
 
-    # The judge's smoothing mean has the pull of its weights, which is the loss's only for Huber.
-    if not isinstance(options.get("v_loss"), fm.Huber):
-        options = options | {"arrival": "filtering"}
-    monkeypatch.setattr(judge, "root_weights", weights_of_at_most_one)
-    history = fm.MHE(MODEL, horizon=3, tol=1e-9, **START, **options).run(Y, U)
-    windows = judge.run(*FUNCTIONS, Y, U, horizon=3, **START, **judged(options))
+
+@pytest.mark.parametrize("arrival", ["smoothing", "filtering"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        DIAGONAL | {"v_loss": fm.Huber(0.7)},
+        CORRELATED | {"v_loss": [None, fm.Huber(0.7)], "w_loss": fm.Huber(0.5)},
+    ],
+    ids=["on v", "on both"],
+)
+def test_the_arrival_cost_under_huber_matches_ipopt(options, arrival):
+    history = fm.MHE(MODEL, horizon=3, tol=1e-9, arrival=arrival, **START, **options).run(Y, U)
+    windows = judge.run(*FUNCTIONS, Y, U, horizon=3, arrival=arrival, **START, **judged(options))
     assert_allclose(history.x, [window.X[-1] for window in windows], atol=1e-6)
+
+
+@pytest.mark.parametrize("arrival", ["smoothing", "filtering"])
+@pytest.mark.parametrize("loss", [fm.L1(1.5), fm.Deadband(0.5, 1.5)], ids=str)
+@pytest.mark.parametrize("y", [4.0, 40.0])
+def test_a_linear_loss_enters_the_arrival_cost_with_its_slope_over_the_residual(loss, arrival, y):
+    # The loss moves a prior of unit variance by its slope, which leaves a residual of y - 1.5.
+    walk = fm.Model.linear(1, None, 1)
+    mhe = fm.MHE(walk, horizon=1, Q=0.1, R=1, x0=0, P0=1, v_loss=loss, arrival=arrival)
+    history = mhe.run([y, np.nan, np.nan])
+    assert_allclose(history.x, 1.5)
+    assert history.arrival["trace"][2] == pytest.approx(1 / (1 + 1.5 / (y - 1.5)) + 0.1)
 
 
 @pytest.mark.parametrize("loss", [fm.Huber(1.5), fm.L1(), fm.Deadband(0.5)], ids=str)

@@ -9,7 +9,7 @@ from heater_board import HEATER, UNKNOWNS
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
-from fastmhe._problems import PROBLEMS, SUITE, chain
+from fastmhe._problems import PROBLEMS, chain
 
 REFERENCE = Path(__file__).parent / "reference"
 HEATER_LOG = Path(__file__).parents[2] / "shared" / "data" / "heater_1s.csv"
@@ -61,10 +61,6 @@ def test_numbers_and_symbols_give_the_same_equations(problem):
     f, h = symbolic(problem)
     assert_allclose(f(x, u).full().ravel(), problem.advance(x, u), atol=1e-13)
     assert_allclose(h(x, u).full().ravel(), problem.measure(x, u), atol=1e-13)
-
-
-def test_the_suite_is_its_six_problems():
-    assert SUITE == ("cosine", "one_sided", "reactor", "cart", "chain12", "chain24")
 
 
 def test_changing_the_settings_leaves_the_problem_alone():

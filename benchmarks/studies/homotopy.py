@@ -47,7 +47,7 @@ def example_1(study: Study) -> None:
         noisy = [np.abs(study.errors(mhe, logs))[:, 2:].sum((1, 2)) for mhe in (convex, whole)]
         rows.append([name, exact, *(np.median(sums) for sums in noisy)])
     header = [
-        "stand-in",
+        "linear model",
         "convex without noise: largest error from sample 15",
         "convex",
         "five steps",

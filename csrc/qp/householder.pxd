@@ -86,9 +86,8 @@ cdef inline void triangularize(
         combine(ld, count - i, 1, M + i * ld, reflector + i, NULL, projection)
         if unit:
             subtract_significant(ld, 1, ROUNDING, reflector + i, projection, M + i * ld, largest)
-            subtract_significant(
-                ld, count - i - 1, ROUNDING, reflector + i + 1, projection, M + (i + 1) * ld, largest
-            )
+            subtract_significant(ld, count - i - 1, ROUNDING, reflector + i + 1, projection,
+                                 M + (i + 1) * ld, largest)
         else:
             rank_one(ld, count - i, -1, reflector + i, projection, M + i * ld)
         for j in range(i + 1, count):

@@ -127,6 +127,17 @@ def tune(
     Each variance is fitted on its own, and one that starts at zero stays there. Correlations are
     fitted if the starting matrix has them. The likelihood is that of an `EKF` with these
     arguments, which is exact for a linear model.
+
+    Args:
+        Y, U, t: The log, as for `run`.
+        model, Q, R, x0, P0, estimate, clip: As for `EKF`.
+
+    Example:
+        >>> walk = fm.Model.linear(1, None, 1)
+        >>> _, Y = walk.simulate([0], steps=2000, Q=1, R=4, rng=0)
+        >>> tuned = fm.tune(walk, Y, Q=10, R=10, x0=0, P0=1)
+        >>> tuned.Q.round(), tuned.R.round()
+        (array([[1.]]), array([[4.]]))
     """
     spec = check_extended_filter(model, Q, R, x0, P0, clip, estimate)
     log = logs.check_log(model, Y, U, t)

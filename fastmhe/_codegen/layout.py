@@ -1,4 +1,4 @@
-"""The one layout rule that the model code, the methods and the QP solver share."""
+"""The one layout rule that the model code, the SQP layer and the QP solver share."""
 
 import ctypes
 import math
@@ -16,7 +16,7 @@ def padded(size: int) -> int:
 
 def address_of(array: NDArray) -> int:
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # the faster way
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # the faster way
     except (TypeError, ValueError):  # it is read-only or empty
         return array.ctypes.data
 

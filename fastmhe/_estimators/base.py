@@ -48,9 +48,16 @@ class BaseEstimator(Runner):
     ) -> History:
         """`step` over the rows of a log, in compiled code. Warns once if any sample failed.
 
-        Row k holds y[k], and the input u[k] that is applied after it. `t` gives each row's time.
-        A following call with `t` continues on the same clock. Columns of a DataFrame are matched to
-        the model's names, and for a continuous model a time index serves as `t`.
+        Args:
+            Y: The measurements, one row per sample. Columns of a DataFrame are matched by name.
+            U: The inputs. Row k is applied after y[k].
+            t: Each row's time. A following call with `t` continues on the same clock. For a
+                continuous model, a DataFrame's time index serves too.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+            >>> kf.run([2.0, np.nan, 1.0]).x.ravel()
+            array([1., 1., 1.])
         """
         result = self._run(logs.check_log(self.model, Y, U, t))
         self._give_notice(3)
@@ -59,7 +66,15 @@ class BaseEstimator(Runner):
     def smooth(
         self, Y: ArrayLike, U: ArrayLike | None = None, *, t: ArrayLike | None = None
     ) -> History:
-        """Solves the whole log as one problem from x0 and P0. The estimator stays as it was."""
+        """Solves the whole log as one problem from x0 and P0. The estimator stays as it was.
+
+        `Y`, `U` and `t` are as for `run`.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+            >>> kf.smooth([2.0, 6.0]).x.ravel()
+            array([2., 4.])
+        """
         log = logs.check_log(self.model, Y, U, t)
         with self._exclusive():
             results = runs.smooth(self._memory, log)
@@ -68,7 +83,17 @@ class BaseEstimator(Runner):
         return warn_of_failures(smoothed)
 
     def forecast(self, U: ArrayLike | None = None, *, steps: int | None = None) -> Array:
-        """The states after the current sample, one row per input. `steps` holds the last input."""
+        """The states after the current sample, without noise or bounds.
+
+        Args:
+            U: The inputs, one row per step.
+            steps: How many steps to take with the last input, in place of `U`.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(0.5, None, 1), Q=1, R=1, x0=8, P0=1)
+            >>> kf.forecast(steps=3).ravel()
+            array([4., 2., 1.])
+        """
         model = self.model
         if U is None and steps is None:
             raise ValueError("forecast needs the inputs U, or a number of steps.")
@@ -85,7 +110,14 @@ class BaseEstimator(Runner):
             return memory.forecast(inputs)
 
     def reset(self, x0: ArrayLike | None = None, P0: ArrayLike | None = None) -> None:
-        """Starts again, from the constructor's x0 and P0 unless others are given."""
+        """Starts again, from the constructor's x0 and P0 unless others are given.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+            >>> kf.reset(x0=4)
+            >>> kf.step(2.0).x
+            array([3.])
+        """
         spec = self._memory.spec
         start = check_start(
             self.model, spec.x0 if x0 is None else x0, spec.P0 if P0 is None else P0
@@ -95,7 +127,19 @@ class BaseEstimator(Runner):
             self._last_run = BaseEstimator._last_run
 
     def set_params(self, values: Mapping[str, float] | None = None, /, **named: float) -> None:
-        """Changes fixed parameters from now on. Earlier samples keep the values that they had."""
+        """Changes fixed parameters from now on. Earlier samples keep the values that they had.
+
+        Give a mapping of `values`, or `named` ones.
+
+        Example:
+            >>> decay = fm.Model.discrete(
+            ...     lambda x, u, p: p["a"] * x, lambda x, u, p: x, states=1, params={"a": 0.5}
+            ... )
+            >>> ekf = fm.EKF(decay, Q=1, R=1, x0=1, P0=1)
+            >>> ekf.set_params(a=0.9)
+            >>> ekf.predict()
+            array([0.9])
+        """
         spec = self._memory.spec
         fixed = [name for name in self.model.params if name not in spec.parameters]
         if not isinstance(values, Mapping | None):
@@ -116,12 +160,26 @@ class BaseEstimator(Runner):
                     est.window.known_for_h[est.window.stages - 1, column] = value
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the running state to a file. An existing file is replaced whole or not at all."""
+        """Writes the running state to `path`. An existing file is replaced whole or not at all.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+            >>> kf.save("state.npz")
+        """
         with self._exclusive():
             storage.write(path, self._kind, self._memory, self._snapshot())
 
     def restore(self, path: str | os.PathLike[str]) -> None:
-        """Continues from a file that an estimator built the same way has saved."""
+        """Continues from the file at `path`, which an estimator built the same way has saved.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+            >>> kf.save("state.npz")
+            >>> _ = kf.step(100.0)
+            >>> kf.restore("state.npz")
+            >>> kf.step(2.0).x
+            array([1.])
+        """
         with self._exclusive():
             spec, saved = storage.read(path, self._kind, self._memory.spec)
             try:

@@ -12,7 +12,18 @@ from fastmhe._model import Model
 
 
 class KalmanFilter(BaseEstimator):
-    """The Kalman filter, for a model that is affine in its states. Arguments are as for `MHE`."""
+    """The Kalman filter.
+
+    Args:
+        model: The plant, which must be affine in its states.
+        Q, R: Covariances of the process and measurement noise: a scalar, variances or a matrix.
+        x0, P0: The state at the first measurement, before it is used, and its covariance.
+
+    Example:
+        >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+        >>> kf.step(2.0).x
+        array([1.])
+    """
 
     _kind = "KalmanFilter"
 
@@ -26,10 +37,19 @@ class KalmanFilter(BaseEstimator):
 
 
 class EKF(BaseEstimator):
-    """The extended Kalman filter. Arguments are as for `MHE`.
+    """The extended Kalman filter.
 
-    `clip=(lower, upper)` moves each estimate inside those bounds, which is cheap but can diverge.
-    Estimated parameters are clipped to their own bounds.
+    Args:
+        model: The plant.
+        Q, R: Covariances of the process and measurement noise: a scalar, variances or a matrix.
+        x0, P0: The state at the first measurement, before it is used, and its covariance.
+        clip: (lower, upper), into which each estimate is moved. That is cheap, but can diverge.
+        estimate: A `Parameter` for each model parameter to estimate. Each is clipped to its bounds.
+
+    Example:
+        >>> square = fm.Model.discrete(lambda x, u, p: x, lambda x, u, p: x**2, states=1)
+        >>> fm.EKF(square, Q=1, R=1, x0=1, P0=1).step(2.0).x
+        array([1.4])
     """
 
     _kind = "EKF"

@@ -26,7 +26,16 @@ _STATUSES[:] = list(Status)
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class History:
-    """The results for a log: the fields of an `Estimate`, with time as the first axis."""
+    """The results for a log: the fields of an `Estimate`, with time as the first axis.
+
+    It comes from `run`, `smooth` or `run_many`.
+
+    Example:
+        >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+        >>> history = kf.run([2.0, 6.0])
+        >>> history.x.ravel(), history.ok
+        (array([1., 4.]), array([ True,  True]))
+    """
 
     x: Array
     P: Array
@@ -58,6 +67,11 @@ class History:
 
         The columns are the states and estimated parameters, their standard deviations as
         `NAME_std`, any weights, and `status`, `ok`, `iterations` and `cost`.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+            >>> list(kf.run([2.0, 6.0]).to_dataframe())
+            ['x0', 'x0_std', 'status', 'ok', 'iterations', 'cost']
         """
         pandas = require("pandas", "pandas", "to_dataframe()")
         index = self._log.index
@@ -71,6 +85,11 @@ class History:
         """A Matplotlib figure with a panel for each output, state, parameter and weight.
 
         `names` chooses among them. Bands reach two standard deviations, and stop at the bounds.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+            >>> len(kf.run([2.0, 6.0]).plot("x0").axes)
+            1
         """
         return self._draw(plot.pyplot_figure, names)
 
@@ -78,6 +97,12 @@ class History:
         """Whether the innovations fit the stated noise, and what the log cannot determine.
 
         Print it. The second part solves the whole log as one problem, at the cost of a `smooth`.
+
+        Example:
+            >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+            >>> _, Y = kf.model.simulate([0], steps=500, Q=1, R=100, rng=0)
+            >>> len(kf.run(Y).report().findings) > 0  # R is far too small
+            True
         """
         self._require_samples("report on")
         fits, findings, groups = {}, [], []

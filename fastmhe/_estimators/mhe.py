@@ -33,6 +33,12 @@ class MHE(WindowEstimator):
         tol: Stop within about this many standard deviations of the solution.
         max_iter: The most SQP steps per solve.
         time_limit: Seconds after which a sample starts no further SQP step.
+
+    Example:
+        >>> walk = fm.Model.linear(1, None, 1)
+        >>> mhe = fm.MHE(walk, horizon=10, Q=1, R=1, x0=0, P0=1, x_bounds=(0, None))
+        >>> mhe.step(2.0).x, mhe.step(-9.0).x.round(9)
+        (array([1.]), array([0.]))
     """
 
     _kind = "MHE"

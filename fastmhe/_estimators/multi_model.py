@@ -28,16 +28,26 @@ class MultiModelMHE(WindowEstimator):
     """Estimates the states together with the weights, on the simplex, that mix `models`.
 
     Each sample alternates between the window problem at fixed weights and a QP in the weights at
-    fixed states. G and dt are those of the models, which must agree. Other arguments are as for
-    `MHE`.
+    fixed states. G and dt are those of the models, which must agree.
 
     Args:
+        models: The plants to mix.
         weights0: The first weights. They are equal by default.
         weight_drift: The variance of each weight's change per sample.
         iterations: The most alternations per sample, or "auto".
         max_weight_change: A bound on each weight's change per sample.
         model_error: The covariance of an error term added to every state, beside G w.
         model_error_bounds: (lower, upper) for that term.
+        horizon, Q, R, x0, P0, x_bounds, w_bounds, v_bounds, arrival, v_loss, w_loss, tol, max_iter,
+            time_limit: As for `MHE`.
+
+    Example:
+        >>> models = [fm.Model.linear(a, 1, 1) for a in (0.0, 1.0)]
+        >>> U = np.sin(np.arange(100))
+        >>> _, Y = fm.Model.linear(0.7, 1, 1).simulate([0], U)
+        >>> mhe = fm.MultiModelMHE(models, horizon=5, Q=1e-4, R=1e-4, x0=0, P0=1)
+        >>> mhe.run(Y, U).weights[-1].round(2)
+        array([0.3, 0.7])
     """
 
     _kind = "MultiModelMHE"

@@ -12,7 +12,13 @@ from fastmhe._formulation.specification import check_bounds
 BoundsLike = tuple[Any, Any] | None
 Losses = Loss | Sequence[Loss | None] | None
 
-_UNCHANGED: Any = object()
+
+class _Unchanged:
+    def __repr__(self) -> str:
+        return "unchanged"
+
+
+_UNCHANGED: Any = _Unchanged()
 
 
 class WindowEstimator(BaseEstimator):
@@ -23,7 +29,17 @@ class WindowEstimator(BaseEstimator):
         w_bounds: BoundsLike = _UNCHANGED,
         v_bounds: BoundsLike = _UNCHANGED,
     ) -> None:
-        """Changes bounds from now on; None lifts them. Earlier samples keep those that they had."""
+        """Changes bounds from now on; None lifts them. Earlier samples keep those that they had.
+
+        Args:
+            x_bounds, w_bounds, v_bounds: (lower, upper). Those that are not given stay as they are.
+
+        Example:
+            >>> mhe = fm.MHE(fm.Model.linear(1, None, 1), horizon=5, Q=1, R=1, x0=0, P0=1)
+            >>> mhe.set_bounds(x_bounds=(None, 0.5))
+            >>> mhe.step(2.0).x
+            array([0.5])
+        """
         given = {"x_bounds": x_bounds, "w_bounds": w_bounds, "v_bounds": v_bounds}
         changes = check_bounds(
             self.model, **{name: value for name, value in given.items() if value is not _UNCHANGED}

@@ -17,15 +17,26 @@ MAX_DEPTH = 1000
 class Homotopy:
     """Starts each sample from a convex problem, so that a bad guess cannot trap the estimate.
 
-    Give the linear stand-ins `linear_f(x, u, p, y)` and `linear_h(x, u, p, y)`, affine in x, or
-    `state_map(y, u, p)`, from which they are computed. y holds the last `depth` measurements as
-    rows, newest last. For a continuous model, `linear_f` is a rate, like f.
+    The convex problem has a linear model, in which measurements take the place of some states.
 
-    `steps` is a count of evenly spaced λ from 0 to 1, or the values themselves; `[0]` is the
-    convex estimator. With `adaptive`, the number of steps is multiplied by `shrink` when
-    successive solutions differ by less than `small_change` standard deviations, and divided by it
-    when by more than `large_change`, up to `max_steps`. `linear_R` gives the convex end
-    measurement variances of its own.
+    Args:
+        linear_f, linear_h: That model: functions of (x, u, p, y), affine in x. For a continuous
+            model, `linear_f` is a rate, like f.
+        state_map: A function of (y, u, p) that gives the state. It replaces the two above.
+        depth: How many measurements y holds, as rows, newest last.
+        steps: A count of evenly spaced λ from 0 to 1, or the values. `[0]` is the convex estimator.
+        adaptive: Lets the number of steps follow the change between successive solutions.
+        shrink: Multiplies that number after a small change, and divides it after a large one.
+        small_change, large_change: Those changes, in standard deviations.
+        max_steps: The most steps that it may choose.
+        linear_R: Measurement variances for the linear model, if they are not those of R.
+
+    Example:
+        >>> cube = fm.Model.discrete(lambda x, u, p: x, lambda x, u, p: x**3, states=1)
+        >>> path = fm.Homotopy(state_map=lambda y, u, p: np.cbrt(y[-1]))
+        >>> mhe = fm.MHE(cube, horizon=5, Q=1, R=1e-6, x0=0, P0=1, homotopy=path)
+        >>> mhe.step(8.0).x.round(3)
+        array([2.])
     """
 
     linear_f: Callable | None = None

@@ -28,7 +28,19 @@ def check_callable(option: Any, name: str) -> None:
 class Parameter:
     """Marks a model parameter for estimation, starting from its value in the model.
 
-    `variance` is that of the starting value, and `drift` the variance added at each sample.
+    Args:
+        variance: That of the starting value.
+        drift: The variance added at each sample. Zero means a constant.
+        bounds: (lower, upper), either of which may be None.
+
+    Example:
+        >>> decay = fm.Model.discrete(
+        ...     lambda x, u, p: p["a"] * x, lambda x, u, p: x, states=1, params={"a": 0.5}
+        ... )
+        >>> unknown = {"a": fm.Parameter(1, bounds=(0, 1))}
+        >>> mhe = fm.MHE(decay, horizon=5, Q=0, R=1e-6, x0=1, P0=1, estimate=unknown)
+        >>> mhe.run([1, 0.8, 0.64]).params["a"][-1:].round(3)
+        array([0.8])
     """
 
     variance: float
@@ -49,7 +61,16 @@ class Parameter:
 class Constraint:
     """lower ≤ g(x, u, p) ≤ upper at every sample. Equal sides make an equality.
 
-    A `penalty` makes it soft: each unit of violation then costs that much.
+    Args:
+        g: A function like h, of one or several values.
+        lower, upper: Scalars or vectors. None leaves that side open.
+        penalty: Makes it soft. Each unit of violation then costs that much.
+
+    Example:
+        >>> walk = fm.Model.linear(1, None, 1)
+        >>> near = fm.Constraint(lambda x, u, p: x**2, upper=4)
+        >>> fm.MHE(walk, horizon=5, Q=1, R=1, x0=1, P0=1, constraints=[near]).step(9.0).x.round(4)
+        array([2.])
     """
 
     g: Callable

@@ -22,6 +22,12 @@ def to_numba(estimator: BaseEstimator) -> "Handle":
 
     There it has `update(y, u=None)`, `predict(u=None, dt=None)` and `step(y, u=None, dt=None)`,
     which advance the estimator itself without the GIL. Estimates have `x`, `status` and `ok`.
+
+    Example:
+        >>> import numba
+        >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+        >>> numba.njit(lambda handle: handle.step(2.0).x)(fm.to_numba(kf))
+        array([1.])
     """
     memory = _check(estimator)._memory
     if memory.calls_python:
@@ -41,6 +47,13 @@ def to_control(estimator: BaseEstimator, *, name: str = "estimator") -> Any:
 
     Its inputs are the model's outputs, then the model's inputs. Its outputs are the states, then
     the estimated parameters, each as `NAME_hat`. Its one state must start at 0.
+
+    `name` is the system's name in an interconnection.
+
+    Example:
+        >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+        >>> fm.to_control(kf).output_labels
+        ['x_hat[0]']
     """
     from fastmhe._interop.control_block import build
 

@@ -44,9 +44,17 @@ def read_log(
     Date-times become seconds since the first row. Empty measurements become NaN.
 
     Args:
+        path, model: The file, and the model whose channels it holds.
         outputs, inputs: The columns' names, in the model's order, if they are not the model's.
         time: The time column's name, if it is not a usual one. False ignores any.
         encoding, decimal, date_format: Needed only where an error says that a file is ambiguous.
+
+    Example:
+        >>> import pathlib
+        >>> _ = pathlib.Path("log.csv").write_text("t,level\\n0,1.5\\n1,2.5\\n")
+        >>> Y, U, t = fm.read_log("log.csv", fm.Model.linear(1, None, 1, outputs=["level"]))
+        >>> Y.ravel()
+        array([1.5, 2.5])
     """
     log = read(Path(path), model, outputs, inputs, time, encoding, decimal, date_format)
     return log.Y, log.U, log.t

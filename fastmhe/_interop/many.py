@@ -90,6 +90,11 @@ def run_many(runs: Iterable[Sequence[Any]], *, executor: Executor | None = None)
     U and t may be left out. Each run takes a copy of its estimator, so one may serve many and none
     changes. The results are in order, and do not depend on the `executor`: any from
     `concurrent.futures`, or by default one thread per core. Warns once if any sample failed.
+
+    Example:
+        >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
+        >>> [history.x[0] for history in fm.run_many([(kf, [2.0]), (kf, [4.0])])]
+        [array([1.]), array([2.])]
     """
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(

@@ -24,6 +24,11 @@ class Model:
 
     Build one with `discrete`, `continuous` or `linear`, or from another library's model with
     `from_control`, `from_scipy` or `from_casadi`. A model never changes once it is built.
+
+    Example:
+        >>> model = fm.Model.linear(np.eye(2), None, [[1, 0]], states=["level", "flow"])
+        >>> model.states, model.ny
+        (('level', 'flow'), 1)
     """
 
     states: tuple[str, ...]
@@ -59,13 +64,24 @@ class Model:
     ) -> "Model":
         """x⁺ = f(x, u, p) + G w and y = h(x, u, p) + v, from ordinary NumPy functions.
 
-        `states`, `inputs` and `outputs` are counts or lists of names, and `p` maps the names in
-        `params` to values. `G` defaults to the identity. With `noises=n` the noise is an argument
-        instead, f(x, u, p, w). `angles` lists the outputs whose residuals wrap at ±π.
+        Args:
+            f, h: The dynamics and the outputs. `p` maps the names in `params` to values.
+            states, inputs, outputs: Counts, or lists of names.
+            params: The value of each parameter, by name.
+            G: States by noises. The default is the identity.
+            dt: The sample time, if the samples have one.
+            noises: With that many, the noise is an argument instead: f(x, u, p, w).
+            angles: The outputs whose residuals wrap at ±π.
+            trace: With False, the functions are called with numbers at every evaluation, so they
+                may hold any code. Derivatives are then finite differences.
+            f_jacobian, h_jacobian: Derivatives by x, in place of those differences.
 
-        With `trace=False` the functions are called with numbers at every evaluation, so they may
-        hold any code. Derivatives are then finite differences, unless `f_jacobian` and
-        `h_jacobian` return those by x.
+        Example:
+            >>> decay = fm.Model.discrete(
+            ...     lambda x, u, p: p["a"] * x, lambda x, u, p: x, states=1, params={"a": 0.5}
+            ... )
+            >>> decay.simulate([8], steps=3)[0].ravel()
+            array([8., 4., 2.])
         """
         recipe = Recipe(traced=checks.flag(trace, "trace"))
         return cls._from_functions(
@@ -96,12 +112,20 @@ class Model:
     ) -> "Model":
         """ẋ = f(x, u, p) with u held over each sample, and G w added after it.
 
-        `method` is "rk4", or "radau" for stiff systems. Each sample takes `substeps` equal steps,
-        which "radau" divides further where it must.
+        Args:
+            dt: The sample time.
+            method: "rk4", or "radau" for stiff systems.
+            substeps: Equal steps per sample, which "radau" divides further where it must.
+            algebraic: Makes it a DAE of index 1, in which z solves algebraic(x, u, p, z) = 0. Then
+                f and h take z as their fourth argument.
+            z0: The guess from which z is found.
+            f, h, states, inputs, outputs, params, G, noises, angles, trace, f_jacobian, h_jacobian:
+                As for `discrete`.
 
-        With `algebraic=g` the model is a DAE of index 1: z solves g(x, u, p, z) = 0, starting from
-        the guess `z0`, and f and h take z as their fourth argument. The other arguments are those
-        of `discrete`.
+        Example:
+            >>> model = fm.Model.continuous(lambda x, u, p: -x, lambda x, u, p: x, states=1, dt=0.1)
+            >>> model.simulate([1], steps=2)[0].ravel().round(4)
+            array([1.    , 0.9048])
         """
         if not isinstance(method, str) or method not in ("rk4", "radau"):
             raise ValueError(f"method is {method!r}. Use 'rk4', or 'radau' for a stiff system.")
@@ -128,7 +152,16 @@ class Model:
         outputs: Names | None = None,
         angles: Sequence[int | str] | None = None,
     ) -> "Model":
-        """x⁺ = A x + B u + G w and y = C x + D u + v. `B` is None for a plant without inputs."""
+        """x⁺ = A x + B u + G w and y = C x + D u + v.
+
+        Args:
+            A, B, C, D: The matrices. `B` is None for a plant without inputs.
+            G, dt, states, inputs, outputs, angles: As for `discrete`.
+
+        Example:
+            >>> fm.Model.linear(1, 2, 1).simulate([0], [1, 1, 1])[0].ravel()
+            array([0., 2., 4.])
+        """
         return cls._from_matrices((A, B, C, D), False, states, inputs, outputs)._with(G, dt, angles)
 
     @classmethod
@@ -145,8 +178,16 @@ class Model:
     ) -> "Model":
         """A python-control StateSpace, TransferFunction or NonlinearIOSystem, with its names.
 
-        A continuous system needs `dt`. A linear one is discretised exactly. `method`, `substeps`
-        and `trace` apply to a nonlinear one, whose numeric `params` become the model's.
+        Args:
+            sys: The system. The numeric `params` of a nonlinear one become the model's.
+            dt: The sample time, which a continuous system needs. A linear one is sampled exactly.
+            G, angles: As for `discrete`.
+            method, substeps, trace: As for `continuous`, for a nonlinear system.
+
+        Example:
+            >>> import control
+            >>> fm.Model.from_control(control.ss(-1, 1, 1, 0), dt=0.1).nx
+            1
         """
         system = importers.read_control(sys, dt, checks.flag(trace, "trace"))
         return cls._from_imported(system, G, angles, method, substeps, trace)
@@ -160,7 +201,18 @@ class Model:
         G: ArrayLike | None = None,
         angles: Sequence[int | str] | None = None,
     ) -> "Model":
-        """A scipy.signal `lti` or `dlti`. An `lti` needs `dt`, and is discretised exactly."""
+        """A model from scipy.signal.
+
+        Args:
+            sys: An `lti` or a `dlti`.
+            dt: The sample time, which an `lti` needs. It is discretised exactly.
+            G, angles: As for `discrete`.
+
+        Example:
+            >>> from scipy import signal
+            >>> fm.Model.from_scipy(signal.lti([1], [1, 2, 1]), dt=0.1).nx
+            2
+        """
         return cls._from_imported(importers.read_scipy(sys, dt), G, angles)
 
     @classmethod
@@ -181,9 +233,21 @@ class Model:
         substeps: int = 1,
         trace: bool = True,
     ) -> "Model":
-        """CasADi Functions of (x), (x, u) or (x, u, p), where `params` names the entries of p.
+        """A model from CasADi.
 
-        With `dt`, f is a rate, unless `continuous=False`. Without it, f is the next state.
+        Args:
+            f, h: Functions of (x), (x, u) or (x, u, p).
+            dt: With it f is a rate, and without it the next state.
+            continuous: False says that f is the next state, although there is a `dt`.
+            params: Names and values for the entries of p.
+            states, inputs, outputs, G, angles, method, substeps, trace: As for `continuous`.
+
+        Example:
+            >>> import casadi
+            >>> x = casadi.SX.sym("x")
+            >>> f, h = casadi.Function("f", [x], [x / 2]), casadi.Function("h", [x], [x])
+            >>> fm.Model.from_casadi(f, h).simulate([8], steps=2)[0].ravel()
+            array([8., 4.])
         """
         given = {"states": states, "inputs": inputs, "outputs": outputs, "params": params}
         functions, options = importers.read_casadi(f, h, given, checks.flag(trace, "trace"))
@@ -205,6 +269,11 @@ class Model:
 
         U[k] is applied after Y[k] is measured. A model without inputs takes `steps`, the number of
         rows. `Q` and `R` are the covariances of Gaussian noise, and `rng` a seed or a Generator.
+
+        Example:
+            >>> X, Y = fm.Model.linear(1, None, 1).simulate([0], steps=50, Q=1, R=1, rng=0)
+            >>> X.shape, Y.shape
+            ((50, 1), (50, 1))
         """
         return simulation.simulate(self, x0, U, steps, Q, R, rng)
 
@@ -259,7 +328,7 @@ class Model:
     ) -> StageFunction:
         """Another function of (x, u, p), or of (x, u, p, y) with a `history` of outputs.
 
-        With `integrate` it stands in for f, and so is a rate if the model is continuous.
+        With `integrate` it takes the place of f, and so is a rate if the model is continuous.
         """
         past = (history, self.ny) if history else (0, 0)
         signature = Signature(self.nx, self.nu, tuple(self._values), history=past)
@@ -333,7 +402,7 @@ class Model:
         signature = Signature(len(AB), AB.shape[1] - len(AB), ())
         dynamics = linear_function(signature, AB, dynamics=True, continuous=continuous)
         output = linear_function(signature, CD, dynamics=False)
-        recipe = Recipe("radau", 1) if continuous else Recipe()  # for stand-ins of f
+        recipe = Recipe("radau", 1) if continuous else Recipe()  # for a homotopy's linear_f
         return cls._assemble(recipe, dynamics, output, {}, states, inputs, outputs)
 
     @classmethod

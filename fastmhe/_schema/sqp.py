@@ -5,6 +5,7 @@ from typing import Annotated
 from fastmhe._codegen.structs import (
     Address,
     Convention,
+    IntegerMatrix,
     Matrix,
     Routine,
     Stack,
@@ -30,6 +31,7 @@ class Cuts(Struct):
     limit: Matrix
     slope: Matrix  # by which the cost steepens beyond the plane; 0 for a free slot
     multiplier: Matrix
+    is_edge: IntegerMatrix
     scale: Vector  # the deviations in which normals have unit length
     radius: float  # in those deviations, how closely a break is located
     # The bisection along each stage's part of a direction.

@@ -149,7 +149,7 @@ class Invariants(Struct):
     values: Vector
     jacobian: Matrix
     change: Vector
-    direction: Vector
+    normals: Stack  # along which each step is projected
 
 
 class Window(Struct):

@@ -8,7 +8,7 @@ projection), and the later row, which is then implied, gets an infinite variance
 import math
 
 from fastmhe._codegen.jit import native
-from fastmhe._codegen.numba_views import copy
+from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._codegen.structs import Matrix, Vector
 from fastmhe._schema.qp import Dynamics, Qp, Residuals
 from fastmhe._schema.tolerances import CONSERVED, ROUNDING
@@ -35,28 +35,48 @@ def remove_span(invariants: Invariants, C: Matrix, skipped: int, count: int, v: 
 
 
 @native
+def find_normal(invariants: Invariants, C: Matrix, j: int, nx: int, normal: Vector) -> None:
+    """The change of the states that raises equality j by one, and leaves the others alone."""
+    gradient = C[invariants.rows[j]]
+    for i in range(nx):
+        normal[i] = gradient[i] * invariants.magnitude[i]
+    remove_span(invariants, C, j, nx, normal)
+    for i in range(nx):
+        normal[i] *= invariants.magnitude[i]
+    effect = dot(normal, gradient)
+    scale(1 / effect if effect > 0 else 0.0, normal)
+
+
+@native
+def project_step(
+    dynamics: Dynamics, residuals: Residuals, k: int, row: int, normal: Vector
+) -> None:
+    before, after, offset = residuals.C[k, row], residuals.C[k + 1, row], residuals.offset
+    effect = dot(after, normal)
+    if effect == 0:
+        return
+    for i in range(dynamics.A.shape[1]):
+        add((before[i] - dot(after, dynamics.A[k, i])) / effect, normal, dynamics.A[k, i])
+    for i in range(dynamics.G.shape[1]):
+        add(-dot(after, dynamics.G[k, i]) / effect, normal, dynamics.G[k, i])
+    loss = dot(after, dynamics.b[k]) + (offset[k + 1, row] - offset[k, row])
+    add(-loss / effect, normal, dynamics.b[k])
+
+
+@native
 def project_dynamics(window: Window, dynamics: Dynamics, residuals: Residuals) -> None:
-    invariants, C, offset = window.invariants, residuals.C, residuals.offset
-    normal = invariants.direction
+    """Keeps each normal while it serves, since the derivatives are exact for a fixed one."""
+    invariants, count = window.invariants, window.invariants.rows.size
     for k in range(window.stages - 1):
-        for j in range(invariants.rows.size):
-            row = invariants.rows[j]
-            if window.penalties.variance[k + 1, row] < math.inf:
-                continue
-            after = C[k + 1, row]
-            for i in range(window.plant.nx):
-                normal[i] = after[i] * invariants.magnitude[i]
-            remove_span(invariants, C[k + 1], j, window.plant.nx, normal)
-            for i in range(window.plant.nx):
-                normal[i] *= invariants.magnitude[i]
-            effect = dot(normal, after)
-            scale(1 / effect if effect > 0 else 0.0, normal)
-            for i in range(window.plant.n):
-                add(C[k, row, i] - dot(after, dynamics.A[k, i]), normal, dynamics.A[k, i])
-            for i in range(dynamics.G.shape[1]):
-                add(-dot(after, dynamics.G[k, i]), normal, dynamics.G[k, i])
-            loss = dot(after, dynamics.b[k]) + (offset[k + 1, row] - offset[k, row])
-            add(-loss, normal, dynamics.b[k])
+        # Several normals disturb each other's equalities a little, which each round shrinks.
+        for visit in range(count if count == 1 else 3 * count):
+            row, normal = invariants.rows[visit % count], invariants.normals[k, visit % count]
+            if window.penalties.variance[k + 1, row] == math.inf:
+                if not abs(dot(normal, residuals.C[k + 1, row]) - 1) <= CONSERVED:
+                    find_normal(
+                        invariants, residuals.C[k + 1], visit % count, window.plant.nx, normal
+                    )
+                project_step(dynamics, residuals, k, row, normal)
 
 
 @native
@@ -106,6 +126,7 @@ def is_conserved(window: Window, x: Vector, qp: Qp, k: int, row: int) -> bool:
 
 @native
 def forget_invariants(window: Window) -> None:
+    fill(flat(part(window.invariants.normals, 0, window.stages)), 0.0)
     for j in range(window.invariants.rows.size):
         for k in range(window.stages):
             window.penalties.variance[k, window.invariants.rows[j]] = 0.0

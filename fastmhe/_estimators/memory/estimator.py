@@ -8,6 +8,7 @@ from fastmhe._checks import Array
 from fastmhe._codegen.layout import aligned_zeros as zeros
 from fastmhe._codegen.layout import padded
 from fastmhe._codegen.structs import Convention, Struct
+from fastmhe._estimators.memory.arrival import new_arrival
 from fastmhe._estimators.memory.homotopy import new_continuation
 from fastmhe._estimators.memory.multi_model import new_multi_model
 from fastmhe._estimators.memory.sqp import new_cuts, new_sqp
@@ -19,14 +20,13 @@ from fastmhe._estimators.memory.window import (
     window_qp,
 )
 from fastmhe._estimators.result_layout import ResultLayout
-from fastmhe._formulation import arrival_costs
 from fastmhe._formulation.noises import noises, root
 from fastmhe._formulation.rows import Row, stage_rows
 from fastmhe._formulation.specification import Specification
 from fastmhe._io.logs import CheckedLog
 from fastmhe._model import compile_functions
 from fastmhe._schema import estimator as schema
-from fastmhe._schema.methods import DIAGNOSTICS, Arrival, Continuation, Method, MultiModel
+from fastmhe._schema.methods import Continuation, Method, MultiModel
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Cuts, Nlp
 from fastmhe._schema.tolerances import LARGEST_GROWTH, WIDE
@@ -70,7 +70,7 @@ class Memory:
             iterate=new_iterate(window.plant.G, capacity),
             sample=sample,
             solver=solver,
-            arrival=self._arrival(window),
+            arrival=new_arrival(window, spec.arrival, self._exports),
             recovery=self._recovery(solver.nlp),
             results=self.layout.results(1),
             log=schema.Log(),
@@ -222,20 +222,6 @@ class Memory:
             real_time=spec.rti,
             previous=np.zeros(self.layout.ld),
             covariance=np.zeros((spec.n, spec.n)),
-        )
-
-    def _arrival(self, window: Window) -> Arrival:
-        return Arrival(
-            update=self._exports[f"arrival.{arrival_costs.name_of(self.spec.arrival)}.update"],
-            tuning=np.array(arrival_costs.tuning_of(self.spec.arrival), float),
-            reuse=True,
-            diagnostics=np.zeros(len(DIAGNOSTICS)),
-            next=new_prior(self.spec.n),
-            next_diagnostics=np.zeros(len(DIAGNOSTICS)),
-            qp=window_qp(window, 2, 0),
-            point=new_iterate(window.plant.G, 2),
-            whitened=np.zeros(self.layout.ld),
-            gain=np.zeros(self.layout.ld),
         )
 
     def _recovery(self, nlp: Nlp) -> schema.Recovery:

@@ -23,6 +23,7 @@ def new_cuts(window: Window, qp: Qp) -> Cuts:
         qp=with_more_dense_rows(qp, slots),
         normal=zeros((capacity, slots, qp.ld)),
         **{name: zeros((capacity, slots)) for name in ("limit", "slope", "multiplier")},
+        is_edge=zeros((capacity, slots), np.int64),
         scale=np.zeros(qp.n),
         direction=zeros((capacity, qp.ld)),
         probe=new_iterate(window.plant.G, capacity),

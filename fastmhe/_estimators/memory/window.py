@@ -95,7 +95,7 @@ def _layout(spec: Specification, rows: list[Row]) -> schema.RowLayout:
     )
 
 
-def _invariants(rows: list[Row], ld: int) -> schema.Invariants:
+def _invariants(rows: list[Row], ld: int, capacity: int) -> schema.Invariants:
     count = len(channels(rows, "g"))
     hard = [r.kind == "g" and r.lower == r.upper and r.slope == np.inf for r in rows]
     if not any(hard):
@@ -105,7 +105,8 @@ def _invariants(rows: list[Row], ld: int) -> schema.Invariants:
         basis=zeros((sum(hard), ld)),
         values=zeros((padded(count),)),
         jacobian=zeros((count, ld)),
-        **{name: zeros((ld,)) for name in ("magnitude", "successor", "change", "direction")},
+        **{name: zeros((ld,)) for name in ("magnitude", "successor", "change")},
+        normals=zeros((capacity, sum(hard), ld)),
     )
 
 
@@ -128,7 +129,7 @@ def new_window(
         scales=schema.Scales(
             x0=zeros((ld,)), lost=np.zeros(n, np.int64), **{name: np.zeros(n) for name in sizes}
         ),
-        invariants=_invariants(rows, ld),
+        invariants=_invariants(rows, ld, capacity),
         prior=new_prior(n),
         y=stages(model.ny),
         y_variance=stages(model.ny),

@@ -140,7 +140,7 @@ def cut_at_breaks(nlp: Nlp, base: Iterate, yields: bool) -> int:
                 scale(math.copysign(1 / size, ahead), jump)
                 distance = cuts.bracket[k, BEFORE] * abs(ahead) / size
                 slope = size if yields and not is_edge else STEEP
-                news = max(news, add_cut(cuts, base.x, k, jump, distance, slope))
+                news = max(news, add_cut(cuts, base.x, k, jump, distance, slope, is_edge))
             cuts.change[k] = size
     return news
 
@@ -158,7 +158,7 @@ def cut_step(nlp: Nlp, base: Iterate, length: float) -> int:
 
 @native
 def confirm_cuts(nlp: Nlp, iterate: Iterate) -> None:
-    """Replaces each cut that holds the iterate back by what lies within the radius behind it.
+    """Replaces each cut by what lies within the radius of the iterate, in its direction.
 
     So no cut can make a solution of a point where the model itself does not break.
     """
@@ -167,7 +167,7 @@ def confirm_cuts(nlp: Nlp, iterate: Iterate) -> None:
         fill(leading(cuts.direction, stages), 0.0)
         count = cuts.count
         for k in range(stages):
-            if cuts.multiplier[k, slot] > 0:
+            if cuts.slope[k, slot] > 0:
                 for i in range(cuts.scale.size):
                     cuts.direction[k, i] = (
                         cuts.radius * cuts.scale[i] ** 2 * cuts.normal[k, slot, i]

@@ -12,7 +12,7 @@ from fastmhe._codegen.numba_views import copy
 from fastmhe._codegen.structs import Matrix, Vector
 from fastmhe._schema.qp import ACTIVE, INACTIVE
 from fastmhe._schema.sqp import Cuts
-from fastmhe._schema.tolerances import PARALLEL, STANDOFF, STEEP
+from fastmhe._schema.tolerances import PARALLEL, STANDOFF
 from fastmhe._solver.penalties import drop_row
 from fastmhe._solver.vectors import dot, fill, leading
 
@@ -62,11 +62,13 @@ def choose_slot(cuts: Cuts, x: Matrix, k: int, normal: Vector) -> int:
 
 
 @native
-def add_cut(cuts: Cuts, x: Matrix, k: int, normal: Vector, distance: float, slope: float) -> int:
+def add_cut(
+    cuts: Cuts, x: Matrix, k: int, normal: Vector, distance: float, slope: float, is_edge: bool
+) -> int:
     """For a break at this distance from x. Returns what is new about it."""
     slot, standoff = choose_slot(cuts, x, k, normal), STANDOFF * cuts.radius
     # If x stands off about right, the cut passes through it.
-    clearance = 0.0 if STANDOFF * standoff < distance < cuts.radius else distance - standoff
+    clearance = 0.0 if STANDOFF * standoff < distance < 2 * standoff else distance - standoff
     moved = abs(clearance + excess(cuts, x, k, slot)) > standoff
     news = NOTHING if cuts.slope[k, slot] == slope else SLOPE
     if moved or cuts.slope[k, slot] == 0 or cosine(cuts, k, slot, normal) <= PARALLEL:
@@ -74,6 +76,7 @@ def add_cut(cuts: Cuts, x: Matrix, k: int, normal: Vector, distance: float, slop
     remove_cut(cuts, k, slot)
     copy(normal, cuts.normal[k, slot])
     cuts.limit[k, slot], cuts.slope[k, slot] = dot(normal, x[k]) + clearance, slope
+    cuts.is_edge[k, slot] = is_edge
     cuts.count += 1
     return news
 
@@ -111,7 +114,7 @@ def edge_state(cuts: Cuts, stages: int) -> int:
     state, strongest = -1, 0.0
     for k in range(stages):
         for slot in range(cuts.slope.shape[1]):
-            for i in range(cuts.scale.size if cuts.slope[k, slot] == STEEP else 0):
+            for i in range(cuts.scale.size if cuts.is_edge[k, slot] else 0):
                 force = cuts.multiplier[k, slot] * abs(cuts.normal[k, slot, i]) * cuts.scale[i]
                 if force > strongest:
                     state, strongest = i, force

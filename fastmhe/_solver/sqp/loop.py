@@ -2,7 +2,7 @@
 
 import math
 
-from fastmhe._codegen.jit import exported, native
+from fastmhe._codegen.jit import native
 from fastmhe._schema.sqp import Nlp, Sqp
 from fastmhe._schema.status import CONVERGED, MAX_ITER, NOT_FINITE, STALLED, TIME_LIMIT
 from fastmhe._schema.tolerances import (
@@ -93,7 +93,7 @@ def iterate_to(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) 
     return MAX_ITER
 
 
-@exported
+@native
 def solve_nlp(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) -> int:
     """Starts from the QP linearised at the iterate, and leaves it solved. Returns a status."""
     qp, cuts = nlp.qp, nlp.cuts
