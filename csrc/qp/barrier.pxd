@@ -1,6 +1,7 @@
 # The sides of the rows, as the interior-point method sees them. With g = sign (t - bound),
 #
-#     g - penalty_variance dual - excess + slack = 0,    slack dual = mu,    excess excess_dual = mu.
+#     g - penalty_variance dual - excess + slack = 0,
+#     slack dual = mu,    excess excess_dual = mu.
 #
 # Newton's method on these turns each side into a measurement of its row, so slacks never reach
 # the Riccati recursion. A hard side has no excess.
@@ -124,7 +125,7 @@ cdef inline void set_barrier_variances(Qp* qp) noexcept nogil:
 
 
 cdef inline double base_slope(Inequality* side) noexcept nogil:
-    # Near its largest dual a side's variance is huge, and folding the dual into the target would cancel.
+    # Near its slope a side's variance is huge, and a dual folded into the target would cancel.
     return side.dual if is_elastic(side) else 0
 
 

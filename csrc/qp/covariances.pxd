@@ -13,8 +13,8 @@ from qp_schema cimport Qp
 cdef inline void relax(Qp* qp) noexcept nogil:
     """Refactors without the constraints, and with each loss as its weight at the solution.
 
-    Each loss becomes the quadratic that has its slope there. On the linear part the
-    variance grows, so an outlier carries almost no weight. When nothing changes, the last factor serves.
+    Each loss becomes the quadratic that has its slope there. On the linear part the variance grows,
+    so an outlier carries almost no weight. When nothing changes, the last factor serves.
     """
     cdef Size i, k, row
     cdef double variance, middle

@@ -174,7 +174,10 @@ def new_linearization(qp: Qp) -> Qp:
 
 
 def with_more_dense_rows(qp: Qp, count: int) -> Qp:
-    """The same dynamics with `count` more rows per stage. Both QPs have one solution in x and w."""
+    """The same dynamics with `count` more rows per stage.
+
+    The two QPs have one solution in x and w and one factor, so solving one undoes the other.
+    """
     dense, index = qp.dense_rows, qp.residuals.index.tolist()
     wider = new_qp(
         qp.dynamics,
@@ -188,5 +191,9 @@ def with_more_dense_rows(qp: Qp, count: int) -> Qp:
     wider.solution.assign(
         **{name: getattr(qp.solution, name) for name in ("eta", "x", "w", "costate")}
     )
-    wider.factor.scale = qp.factor.scale
+    for own, larger in ((qp.factor, wider.factor), (qp.root, wider.root), (qp.work, wider.work)):
+        for name, array in own.items():
+            if isinstance(array, np.ndarray):
+                room = getattr(larger, name).reshape(-1)
+                setattr(own, name, room[: array.size].reshape(array.shape))
     return wider

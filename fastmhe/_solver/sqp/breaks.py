@@ -14,7 +14,7 @@ from fastmhe._schema.sqp import Cuts, Nlp
 from fastmhe._schema.tolerances import KINK_SHARE, ROUNDING, SINGULAR, STANDOFF, STEEP
 from fastmhe._schema.window import Iterate
 from fastmhe._solver.iterates import copy_iterate
-from fastmhe._solver.sqp.cuts import NOTHING, add_cut, remove_cut
+from fastmhe._solver.sqp.cuts import NOTHING, add_cut, excess, remove_cut
 from fastmhe._solver.sqp.subproblem import relinearize, stage_is_finite
 from fastmhe._solver.sqp.termination import state_scale
 from fastmhe._solver.vectors import add, dot, fill, leading, scale
@@ -158,7 +158,7 @@ def cut_step(nlp: Nlp, base: Iterate, length: float) -> int:
 
 @native
 def confirm_cuts(nlp: Nlp, iterate: Iterate) -> None:
-    """Replaces each cut by what lies within the radius of the iterate, in its direction.
+    """Replaces each cut near the iterate by whatever break lies just behind it.
 
     So no cut can make a solution of a point where the model itself does not break.
     """
@@ -167,10 +167,11 @@ def confirm_cuts(nlp: Nlp, iterate: Iterate) -> None:
         fill(leading(cuts.direction, stages), 0.0)
         count = cuts.count
         for k in range(stages):
-            if cuts.slope[k, slot] > 0:
+            is_near = excess(cuts, iterate.x, k, slot) > -cuts.radius
+            if cuts.slope[k, slot] > 0 and (is_near or cuts.multiplier[k, slot] > 0):
                 for i in range(cuts.scale.size):
                     cuts.direction[k, i] = (
-                        cuts.radius * cuts.scale[i] ** 2 * cuts.normal[k, slot, i]
+                        2 * cuts.radius * cuts.scale[i] ** 2 * cuts.normal[k, slot, i]
                     )
                 remove_cut(cuts, k, slot)
         if cuts.count < count:

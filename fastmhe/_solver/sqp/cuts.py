@@ -82,16 +82,22 @@ def add_cut(
 
 
 @native
+def drop_crossed_cuts(cuts: Cuts, x: Matrix, stages: int) -> None:
+    """Past its break, the linearisation has what a cut stood for."""
+    for k in range(stages if cuts.count else 0):
+        for slot in range(cuts.slope.shape[1]):
+            if excess(cuts, x, k, slot) > 2 * STANDOFF * cuts.radius:
+                remove_cut(cuts, k, slot)
+
+
+@native
 def load_cuts(cuts: Cuts, x: Matrix, first_row: int) -> None:
     qp = cuts.qp
     for k in range(qp.stages):
         for slot in range(cuts.slope.shape[1]):
-            row, beyond = first_row + slot, excess(cuts, x, k, slot)
-            # Past its break, the linearisation has what the cut stood for.
-            if beyond > 2 * STANDOFF * cuts.radius:
-                remove_cut(cuts, k, slot)
+            row = first_row + slot
             drop_row(qp.penalties, k, row)
-            qp.residuals.offset[k, row] = beyond
+            qp.residuals.offset[k, row] = excess(cuts, x, k, slot)
             copy(cuts.normal[k, slot], qp.residuals.C[k, row])
             qp.solution.activity[k, row] = ACTIVE if cuts.multiplier[k, slot] > 0 else INACTIVE
             if cuts.slope[k, slot] > 0:

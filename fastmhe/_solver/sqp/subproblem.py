@@ -8,7 +8,7 @@ from fastmhe._schema.status import INFEASIBLE, STALLED
 from fastmhe._schema.window import Iterate
 from fastmhe._solver.iterates import clip_to_bounds
 from fastmhe._solver.penalties import copy_row
-from fastmhe._solver.sqp.cuts import load_cuts
+from fastmhe._solver.sqp.cuts import drop_crossed_cuts, load_cuts
 from fastmhe._solver.vectors import all_finite
 
 
@@ -55,7 +55,8 @@ def forget_active_set(qp: Qp, stages: int) -> None:
 
 @native
 def load_rows(qp: Qp, wider: Qp) -> None:
-    wider.stages, wider.factored, added = qp.stages, 0, wider.rows - qp.rows
+    wider.stages, added = qp.stages, wider.rows - qp.rows
+    wider.factored = qp.factored = 0
     for k in range(qp.stages):
         copy(qp.residuals.C[k], wider.residuals.C[k])
         for row in range(qp.rows):
@@ -80,6 +81,7 @@ def unload_rows(wider: Qp, qp: Qp) -> None:
 def solve_subproblem(nlp: Nlp, iterate: Iterate, sqp: Sqp) -> int:
     """Leaves the step in the program's own QP. Returns a status."""
     qp, cuts = nlp.qp, nlp.cuts
+    drop_crossed_cuts(cuts, iterate.x, qp.stages)
     if not cuts.count:
         return solve_qp(qp, sqp)
     load_rows(qp, cuts.qp)
