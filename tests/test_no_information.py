@@ -15,6 +15,7 @@ SLOW_AND_UNSTABLE = SKEWED @ np.diag([1.26, 0.999]) @ np.linalg.inv(SKEWED), np.
 MIXED = np.random.default_rng(0).normal(size=(5, 4))
 MODES = np.array([[1.3, 0.4, 0, 0], [-0.4, 1.3, 0, 0], [0, 0, 1.1, 0], [0, 0, 0, 0.995]])
 THREE_UNSTABLE = MIXED[:4] @ MODES @ np.linalg.inv(MIXED[:4]), MIXED[4:]
+OSCILLATOR = 1.5 * MODES[:2, :2], np.eye(1, 2)
 TUNING = {"Q": 1e-3, "R": 1.0, "x0": 0, "P0": 1.0}
 
 
@@ -55,16 +56,17 @@ def test_every_length_of_gap(first):
 @pytest.mark.parametrize("gap", [70, 130, 300])
 @pytest.mark.parametrize("horizon", [0, 3])
 @pytest.mark.parametrize("known_to_be_linear", [True, False])
-def test_several_modes_that_one_sensor_finds_again_one_by_one(gap, horizon, known_to_be_linear):
-    (A, C), Y = THREE_UNSTABLE, log_with_gap(gap)
+@pytest.mark.parametrize("plant", [THREE_UNSTABLE, OSCILLATOR], ids=["mixed", "oscillator"])
+def test_modes_that_one_sensor_finds_again_one_by_one(plant, gap, horizon, known_to_be_linear):
+    (A, C), Y = plant, log_with_gap(gap)
     model = fm.Model.linear(A, None, C)
     if not known_to_be_linear:
         model = fm.Model.discrete(
-            lambda x, u, p: A @ x, lambda x, u, p: C @ x, states=4, trace=False,
+            lambda x, u, p: A @ x, lambda x, u, p: C @ x, states=len(A), trace=False,
             f_jacobian=lambda x, u, p: A, h_jacobian=lambda x, u, p: C,
         )  # fmt: skip
     ours = fm.MHE(model, horizon=horizon, **TUNING) if horizon else fm.EKF(model, **TUNING)
-    assert_exact(ours.run(Y), *exact(THREE_UNSTABLE, Y))
+    assert_exact(ours.run(Y), *exact(plant, Y))
 
 
 @pytest.mark.parametrize("horizon", [0, 5])
@@ -190,3 +192,9 @@ def test_a_gap_moves_out_of_the_window_and_through_a_copy(arrival, options):
     history = copy.copy(ours).run(Y[95:])
     assert_sound(history)
     np.testing.assert_allclose(history.x, exact_filter(A, C, Y, 0.1, 1.0, 1.0)[0][95:], atol=1e-7)
+
+
+def test_a_sensor_that_barely_sees_one_of_several_wide_directions():
+    C, truth = np.array([[1, 1e-9, 1e-12], [0.3, 1, 1e-9], [0.2, 0.6, 0.8]]), [7e6, 3e5, -2e5]
+    kf = fm.KalmanFilter(fm.Model.linear(np.eye(3), None, C), Q=1, R=1e-4, x0=0, P0=1e20)
+    np.testing.assert_allclose(kf.update(C @ truth).x, truth, rtol=0, atol=1e-6)

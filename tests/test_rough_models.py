@@ -145,3 +145,38 @@ def test_an_equality_that_the_dynamics_do_not_conserve_binds_the_noise():
     )  # fmt: skip
     assert_allclose(found.x, expected.X, atol=1e-6)
     assert_allclose(found.x[:-1, 1], 0, atol=1e-9)
+
+
+def test_a_balance_with_a_small_net_flow_is_not_taken_for_conserved():
+    # Two tanks exchange much and hold 10 together, so the unknown draw must equal the feed.
+    A = [[0.7, 0.3, 0], [0.3, 0.7, -1], [0, 0, 1]]
+    model = fm.Model.linear(A, [[1], [0], [0]], [[1, 0, 0]], G=[[1, 0], [-1, 0], [0, 1]])
+    U, Y = 0.05 + 0.04 * np.sin(np.arange(40) / 3), 5 + np.random.default_rng(0).normal(size=40)
+    full = fm.Constraint(lambda x, u, p: x[0] + x[1], 10, 10)
+    mhe = fm.MHE(model, horizon=8, Q=[1, 1e-4], R=1, x0=[8, 2, 0], P0=1, constraints=[full])
+    assert_allclose(mhe.smooth(Y, U).x[:-1, 2], U[:-1], atol=1e-9)
+
+
+@pytest.mark.filterwarnings(
+    "ignore:.*samples failed", "ignore:.*rests on the edge", "error:.*singular"
+)
+def test_a_wild_iterate_does_not_make_a_smooth_model_singular():
+    model = fm.Model.continuous(
+        chemostat, lambda x, u, p: x[0], states=3, inputs=1, dt=0.25, substeps=6
+    )
+    noise, U = {"Q": [1e-5, 1e-5, 1e-8], "R": 4e-4}, np.full(30, 0.2)
+    for seed in range(20):
+        Y = model.simulate([1, 1, 0.53], U, **noise, rng=seed)[1]
+        mhe = fm.MHE(model, horizon=10, **noise, x0=1, P0=1e4, x_bounds=(0, None), arrival="zero")
+        assert np.isfinite(mhe.run(Y, U).x).all()
+
+
+@pytest.mark.filterwarnings("error:.*samples failed", "ignore:.*singular")
+def test_a_tank_runs_empty_under_radau():
+    model = fm.Model.continuous(
+        lambda x, u, p: -0.5 * np.sqrt(x), lambda x, u, p: x, states=1, dt=0.25, method="radau"
+    )
+    level = np.maximum(1 - np.arange(40) / 16, 0) ** 2
+    Y = level + 0.02 * np.random.default_rng(0).normal(size=40)
+    history = fm.MHE(model, horizon=8, Q=1e-5, R=4e-4, x0=0.8, P0=1, x_bounds=(0, None)).run(Y)
+    assert np.abs(history.x[5:, 0] - level[5:]).max() < 0.02

@@ -18,6 +18,7 @@ from qp_schema cimport ACTIVATION, DIFFUSE, ROUNDING, WIDE, WIDEST, Qp
 
 cdef struct Rotation:
     Size column
+    double rank
     double cosine
     double sine
 
@@ -128,19 +129,26 @@ cdef inline void start_stage(Qp* qp, Size k, double* predicted) noexcept nogil:
 
 
 cdef inline Size order_columns(Qp* qp, double* root, double* a, Rotation* order) noexcept nogil:
-    """Those that the row sees, wide ones last, so that no narrow one takes on their length."""
-    cdef Size j, count = 0
-    cdef bint any_wide = False
+    """Those that the row sees. Wide ones come last, so that no narrow one takes on their length.
+
+    Among them, the one that the row sees best for its width comes first.
+    """
+    cdef Size i, j, count = 0
+    cdef double width, rank
+    cdef double* column
     for j in range(qp.joint - 1, -1, -1):
-        if is_wide(qp, root + j * qp.joint_ld):
-            any_wide = True
-        elif a[j] != 0:
-            order[count].column = j
-            count += 1
-    for j in range(qp.joint - 1 if any_wide else -1, -1, -1):
-        if a[j] != 0 and is_wide(qp, root + j * qp.joint_ld):
-            order[count].column = j
-            count += 1
+        if a[j] == 0:
+            continue
+        column, width, rank = root + j * qp.joint_ld, 0, INFINITY
+        if is_wide(qp, column):
+            for i in range(qp.n):
+                width = max(width, fabs(column[i]) / qp.root.wide[i])
+            rank = fabs(a[j]) / width
+        i, count = count, count + 1
+        while i > 0 and order[i - 1].rank < rank:
+            order[i] = order[i - 1]
+            i -= 1
+        order[i].column, order[i].rank = j, rank
     return count
 
 

@@ -20,7 +20,7 @@ from fastmhe._formulation.specification import MAX_HORIZON, Specification, check
 from fastmhe._io import frames, logs
 from fastmhe._io.logs import CheckedLog
 from fastmhe._model import Model
-from fastmhe._schema.estimator import EDGE_TOLD
+from fastmhe._schema.estimator import NO_EDGE
 
 _FIRST_CAPACITY = 64
 # Other libraries let a program assign these. Here that would silently change nothing.
@@ -239,7 +239,7 @@ class BaseEstimator(Runner):
         """Says once what the statuses cannot."""
         est, names = self._memory.est, (*self.model.states, *self._memory.spec.parameters)
         if est.edge_state >= 0:
-            name, est.edge_state = names[est.edge_state], EDGE_TOLD
+            name, est.edge_state = names[est.edge_state], NO_EDGE
             warnings.warn(notices.edge(name, est.edge_width), RuntimeWarning, stacklevel)
 
     def _snapshot(self) -> snapshot.Snapshot:

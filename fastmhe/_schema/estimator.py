@@ -21,8 +21,8 @@ from fastmhe._schema.window import Iterate, Plant, Prior, Sample, Window
 UPDATES, PREDICTS = 1, 2
 # Why such a call was not made. Python then takes the slow path, which says more or mends it.
 ACCEPTED, BUSY, BAD_Y, BAD_U, NO_INPUT, BAD_DT, NEEDS_PYTHON = range(7)
-# `Estimator.edge_state` before there is anything to tell, and afterwards.
-NO_EDGE, EDGE_TOLD = -1, -2
+# `Estimator.edge_state` while there is nothing to tell.
+NO_EDGE = -1
 
 
 class Solver(Struct):
@@ -123,6 +123,8 @@ class Estimator(Struct):
     # The first state to rest in a boundary layer of this width, or on the edge of the domain.
     edge_state: int
     edge_width: float
+    met_edge: bool
+    met_layer: bool
 
 
 class Port(Struct):

@@ -79,8 +79,12 @@ SINGULAR = 1.5
 STANDOFF = 0.25
 # The cosine above which two cuts of one stage are the same plane.
 PARALLEL = 0.99
-# The share of its terms to which the change of an equality over a step must cancel, for the
-# dynamics to count as conserving it. What the dynamics do not conserve has a share near 1.
+# Shares of the second-order term of an equality's change over a step, up to which that change is
+# the integrator's loss. Euler's method, which a discrete model may be, loses a half. RK4 loses
+# under a twentieth up to steps of 1.7 radians.
+EULER_LOSS, RUNGE_KUTTA_LOSS = 0.75, 0.05
+# A share of the turn of an equality's gradient over a step, to which the effects of the states on
+# it must cancel. Also the share by which a normal may go stale.
 CONSERVED = 0.25
 
 # Recovery
@@ -88,6 +92,8 @@ CONSERVED = 0.25
 # Outside a boundary layer, a state's effect on its next value changes by no more than this when its
 # distance from the bound doubles. For a root, RK4 is then within a few percent.
 STEADY = 0.15
+# The share of the time step with which a bound is tested. A power of two can be undone exactly.
+PROBING_STEP = 2.0**-16
 # Solves with new layers. Those found at a poor iterate may not be those of the solution.
 LAYER_ROUNDS = 3
 # In units of cost: residuals of 14,000 deviations, which no noise explains.

@@ -20,6 +20,10 @@ from fastmhe._codegen.structs import (
 )
 from fastmhe._schema.qp import Penalties
 
+# A state is lost while its variance has outgrown both its resolution and its least variance. Once
+# found again, its past in the window still depends on those that are not.
+IS_LOST, WAS_LOST = 1, 2
+
 
 @Convention
 def stage_call(
@@ -134,7 +138,7 @@ class Scales(Struct):
     initial_deviation: Vector  # that of P0 and a window's noise
     resolution: Vector  # the least change that a sensor notices, or one sample's noise if more
     least_variance: Vector  # of any estimate so far
-    lost: Integers  # the last estimate's variance has outgrown both
+    lost: Integers  # IS_LOST, WAS_LOST or 0
     measured_samples: int
     sensitivity: Vector
 
@@ -143,6 +147,7 @@ class Invariants(Struct):
     """The hard equalities, and the memory to find those that the dynamics conserve."""
 
     rows: Integers
+    share: float  # of a step's second-order term, the most that the integrator loses
     magnitude: Vector
     basis: Matrix
     successor: Vector

@@ -11,7 +11,7 @@ from fastmhe._codegen.jit import native
 from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._codegen.structs import Matrix, Vector
 from fastmhe._schema.qp import Dynamics, Qp, Residuals
-from fastmhe._schema.tolerances import CONSERVED, ROUNDING
+from fastmhe._schema.tolerances import CANCELLATION, CONSERVED, ROUNDING
 from fastmhe._schema.window import Invariants, Iterate, Window
 from fastmhe._solver.vectors import add, dot, fill, scale
 
@@ -80,27 +80,39 @@ def project_dynamics(window: Window, dynamics: Dynamics, residuals: Residuals) -
 
 
 @native
-def explained(before: Vector, after: Vector, motion: Vector) -> float:
-    """How much a motion along the constraint may change it, given its gradient at both ends."""
-    terms = bend = 0.0
+def unexplained(
+    before: Vector, after: Vector, motion: Vector, change: float, share: float
+) -> float:
+    """What is left of an equality's `change` after the most that an integrator could have lost.
+
+    That is a `share` of the second-order term, so it is only rounding if the equality is linear.
+    """
+    allowed = 0.0
     for i in range(motion.size):
-        terms += abs(after[i] * motion[i])
-        bend += (after[i] - before[i]) * motion[i]
-    return CONSERVED * terms + abs(bend)
+        allowed += abs(motion[i]) * (
+            share * abs(after[i] - before[i]) + abs(after[i]) / CANCELLATION
+        )
+    return max(abs(change) - allowed, 0.0)
 
 
 @native
-def states_conserve(invariants: Invariants, A: Matrix, C: Matrix, row: int, after: Vector) -> bool:
+def states_conserve(
+    invariants: Invariants, A: Matrix, C: Matrix, row: int, after: Vector, share: float
+) -> bool:
     """Whether no change of the state, within the equalities, changes this one after the step."""
-    change, before, terms = invariants.change, C[row], 0.0
+    change, before, allowed = invariants.change, C[row], 0.0
     for i in range(A.shape[0]):
-        size = abs(after[i] - before[i]) + ROUNDING * abs(before[i])
-        for other in range(A.shape[0]):
-            size += abs(after[other] * (A[i, other] - (1.0 if other == i else 0.0)))
-        change[i] = (dot(after, A[i]) - before[i]) * invariants.magnitude[i]
-        terms += (size * invariants.magnitude[i]) ** 2
+        change[i] = dot(after, A[i]) - before[i]
+        is_read = after[i] != 0
+        for j in range(invariants.rows.size):
+            is_read |= C[invariants.rows[j], i] != 0
+        if not is_read and unexplained(before, after, A[i], change[i], share) > 0:
+            return False
+        size = abs(change[i]) - unexplained(before, after, A[i], change[i], CONSERVED)
+        change[i] *= invariants.magnitude[i] * is_read
+        allowed += (size * invariants.magnitude[i]) ** 2
     remove_span(invariants, C, -1, A.shape[0], change)
-    return dot(change, change) <= CONSERVED * CONSERVED * terms
+    return dot(change, change) <= allowed * (1 + CONSERVED)
 
 
 @native
@@ -111,17 +123,15 @@ def is_conserved(window: Window, x: Vector, qp: Qp, k: int, row: int) -> bool:
     for i in range(x.size):
         motion[i] = invariants.successor[i] - x[i]
         rounding += ROUNDING * abs(before[i] * x[i])
-    if not loss <= explained(before, after, motion) + rounding:
+    if not unexplained(before, after, motion, loss, invariants.share) <= rounding:
         return False
-    reach = 0.0
+    # The loss is at least quadratic in the step, so its derivatives get twice the share.
+    reach, share = 0.0, 2 * invariants.share
     for j in range(dynamics.noise_scale.size):
         G = dynamics.G[k, j]
-        reach += dynamics.noise_scale[j] * max(
-            abs(dot(after, G)) - explained(before, after, G), 0.0
-        )
-    return reach <= loss and states_conserve(
-        invariants, dynamics.A[k], qp.residuals.C[k], row, after
-    )
+        reach += dynamics.noise_scale[j] * unexplained(before, after, G, dot(after, G), share)
+    C = qp.residuals.C[k]
+    return reach <= loss and states_conserve(invariants, dynamics.A[k], C, row, after, share)
 
 
 @native

@@ -10,7 +10,7 @@ from fastmhe._codegen.jit import native
 from fastmhe._codegen.numba_views import copy, part
 from fastmhe._codegen.structs import Matrix
 from fastmhe._schema.qp import Qp
-from fastmhe._schema.tolerances import CANCELLATION, STEADY, WIDE
+from fastmhe._schema.tolerances import CANCELLATION, PROBING_STEP, STEADY, WIDE
 from fastmhe._schema.window import Iterate, Layers, Window
 from fastmhe._solver.iterates import copy_iterate
 from fastmhe._solver.linearize import linearize
@@ -19,14 +19,14 @@ from fastmhe._solver.sqp.subproblem import stage_is_finite
 
 
 @native
-def nearest_bound(window: Window, x: Matrix, row: int) -> float:
-    """The one that the state comes nearest to, of those in force."""
+def nearer_side(window: Window, x: Matrix, row: int) -> int:
+    """1 if the state comes nearer its lower bound than its upper one, and else -1."""
     last, i = window.stages - 1, window.rows.channel[row]
-    lower, upper = window.penalties.lower[last, row], window.penalties.upper[last, row]
     above = below = math.inf
     for k in range(window.stages):
-        above, below = min(above, x[k, i] - lower), min(below, upper - x[k, i])
-    return lower if above <= below else upper
+        above = min(above, x[k, i] - window.penalties.lower[last, row])
+        below = min(below, window.penalties.upper[last, row] - x[k, i])
+    return 1 if above <= below else -1
 
 
 @native
@@ -55,18 +55,36 @@ def change_at(window: Window, iterate: Iterate, qp: Qp, i: int, value: float) ->
 
 
 @native
+def scale_steps(window: Window, factor: float) -> None:
+    for k in range(window.stages - 1):
+        window.known_for_f[k, window.known_for_f.shape[1] - 1] *= factor
+
+
+@native
+def is_singular(
+    window: Window, iterate: Iterate, qp: Qp, i: int, bound: float, distance: float
+) -> bool:
+    """Judged on very short steps, on which a model that is merely stiff is smooth."""
+    scale_steps(window, PROBING_STEP)
+    change_at(window, iterate, qp, i, bound + distance)
+    near = change_at(window, iterate, qp, i, bound + 2 * distance)
+    far = change_at(window, iterate, qp, i, bound + 4 * distance)
+    # A smooth derivative changes less the nearer the bound.
+    regular = near <= far + 1 / CANCELLATION and linearize_at(window, iterate, qp, i, bound)
+    scale_steps(window, 1 / PROBING_STEP)
+    return not regular
+
+
+@native
 def layer_width(
     window: Window, iterate: Iterate, qp: Qp, i: int, bound: float, widest: float
 ) -> float:
     """Doubles the distance until that effect is steady. 0 for a model that is not singular."""
     resolution = min(window.scales.resolution[i], abs(widest) / 8)
     distance = width = math.copysign(resolution / WIDE, widest)
-    change_at(window, iterate, qp, i, bound + distance)
-    near = change_at(window, iterate, qp, i, bound + 2 * distance)
-    far = change_at(window, iterate, qp, i, bound + 4 * distance)
-    # A smooth derivative changes less the nearer the bound.
-    if near <= far + 1 / CANCELLATION and linearize_at(window, iterate, qp, i, bound):
+    if not is_singular(window, iterate, qp, i, bound, distance / WIDE):
         return 0.0
+    change_at(window, iterate, qp, i, bound + distance / 2)
     while abs(distance) <= abs(widest):
         if change_at(window, iterate, qp, i, bound + distance) > STEADY:
             width = 2 * distance
@@ -77,22 +95,40 @@ def layer_width(
 
 
 @native
+def set_layer(
+    window: Window, iterate: Iterate, qp: Qp, row: int, side: int, measures: bool
+) -> None:
+    """At the bound on this side, if that is singular. Unless it `measures`, a generous one."""
+    layers, scales, i = window.plant.layers, window.scales, window.rows.channel[row]
+    lower = window.penalties.lower[window.stages - 1, row]
+    upper = window.penalties.upper[window.stages - 1, row]
+    bound, layers.width[i] = lower if side > 0 else upper, 0.0
+    widest = min((upper - lower) / 2, max(scales.initial_deviation[i], WIDE * scales.resolution[i]))
+    if not (math.isfinite(bound) and widest > 0):
+        return
+    width = side * widest / 4
+    if measures:
+        width = layer_width(window, iterate, qp, i, bound, side * widest)
+        # An old layer stays while it is wide enough, and not far wider.
+        width = layers.old_width[i] if 1 <= layers.old_width[i] / width <= 4 else width
+    layers.width[i], layers.edge[i] = width, bound + width
+
+
+@native
 def find_layers(window: Window, iterate: Iterate, qp: Qp) -> bool:
     """Measures them anew at the iterate. True if any has changed."""
-    rows, layers, scales = window.rows, window.plant.layers, window.scales
+    rows, layers = window.rows, window.plant.layers
     copy(layers.width, layers.old_width)
-    layers.count, last = window.plant.n, window.stages - 1
+    layers.count = window.plant.n
     # At first all states keep well off their bounds, since one NaN would hide any other.
     for sweep in range(3):
         for row in range(rows.first_state, rows.first_noise):
-            i, bound = rows.channel[row], nearest_bound(window, iterate.x, row)
-            room = window.penalties.upper[last, row] - window.penalties.lower[last, row]
-            widest = min(room / 2, max(scales.initial_deviation[i], WIDE * scales.resolution[i]))
-            widest *= 1 if bound == window.penalties.lower[last, row] else -1
-            width = layers.width[i] = 0.0
-            if math.isfinite(bound) and room > 0:
-                width = layer_width(window, iterate, qp, i, bound, widest) if sweep else widest / 4
-            layers.width[i], layers.edge[i] = width, bound + width
+            i, side = rows.channel[row], nearer_side(window, iterate.x, row)
+            if layers.old_width[i] != 0:
+                side = 1 if layers.old_width[i] > 0 else -1
+            set_layer(window, iterate, qp, row, side, sweep > 0)
+            if layers.width[i] == 0:
+                set_layer(window, iterate, qp, row, -side, sweep > 0)
     drop_unused_layers(layers, part(iterate.x, 0, window.stages))
     changed = False
     for i in range(window.plant.n):

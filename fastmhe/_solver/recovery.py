@@ -64,7 +64,11 @@ def solve_window(recovery: Recovery, solver: Solver, iterate: Iterate) -> int:
             return status
         rewind(recovery, nlp, iterate)
     status = attempt(solver, iterate, recovery.stage)
-    troubled = solver.sqp.met_break or (status > LAST_OK and status != TIME_LIMIT)
+    troubled = (
+        nlp.window.plant.layers.count > 0
+        or solver.sqp.met_break
+        or (status > LAST_OK and status != TIME_LIMIT)
+    )
     if not troubled or nlp.affine or nlp.window.rows.first_state == nlp.window.rows.first_noise:
         return status
     for _ in range(LAYER_ROUNDS):

@@ -56,11 +56,13 @@ def reset(est: Estimator) -> int:
 @native
 def note_edges(est: Estimator) -> None:
     layers, x, state = est.window.plant.layers, est.iterate.x, est.solver.sqp.edge_state
+    if state >= 0 and est.edge_state == NO_EDGE and not est.met_edge:
+        est.edge_state, est.edge_width, est.met_edge = state, 0.0, True
     if layers.count:
         drop_unused_layers(layers, part(x, 0, est.window.stages))
-        state = max(state, state_in_layer(layers, part(x, 0, est.window.stages)))
-    if est.edge_state == NO_EDGE and state >= 0:
-        est.edge_state, est.edge_width = state, layers.width[state]
+        state = state_in_layer(layers, part(x, 0, est.window.stages))
+        if state >= 0 and not est.met_layer:
+            est.edge_state, est.edge_width, est.met_layer = state, layers.width[state], True
 
 
 @native
@@ -72,7 +74,7 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
         sqp.deadline = sqp.clock() + sqp.time_limit
     if est.is_filter:
         copy(window.prior.mean, x[0])
-    elif recenter(scales, part(x, 0, window.stages)):
+    elif recenter(scales, part(x, 0, window.stages), x[window.stages - 1]):
         solver.nlp.prepared = False
     checkpoint(recovery, window, iterate, stage)
     recovery.has_measurement = measures and add_measurement(window, est.sample, stage)

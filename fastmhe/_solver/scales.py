@@ -6,7 +6,7 @@ from fastmhe._codegen.jit import native
 from fastmhe._codegen.structs import Matrix, Vector
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.tolerances import LOST
-from fastmhe._schema.window import Scales, Window
+from fastmhe._schema.window import IS_LOST, WAS_LOST, Scales, Window
 from fastmhe._solver.vectors import fill
 
 
@@ -55,9 +55,15 @@ def update_resolution(window: Window, qp: Qp, has_dynamics: bool) -> None:
 
 @native
 def find_lost(scales: Scales, covariance: Matrix) -> None:
+    any_lost = False
     for i in range(covariance.shape[0]):
         usual = max(scales.least_variance[i], scales.resolution[i] ** 2)
-        scales.lost[i] = covariance[i, i] > LOST * LOST * usual
+        if covariance[i, i] > LOST * LOST * usual:
+            scales.lost[i], any_lost = IS_LOST, True
+        elif scales.lost[i] == IS_LOST:
+            scales.lost[i] = WAS_LOST
+    for i in range(0 if any_lost else covariance.shape[0]):
+        scales.lost[i] = 0
 
 
 @native
@@ -77,15 +83,16 @@ def any_has_run_away(scales: Scales, x: Vector) -> bool:
 
 @native
 def has_run_away(scales: Scales, x: Vector, i: int) -> bool:
-    return scales.lost[i] != 0 and not abs(x[i] - scales.x0[i]) <= LOST * scales.resolution[i]
+    return scales.lost[i] == IS_LOST and not abs(x[i] - scales.x0[i]) <= LOST * scales.resolution[i]
 
 
 @native
-def recenter(scales: Scales, x: Matrix) -> bool:
-    """Moves to x0 what has run away, which is no place to linearise. False if nothing has."""
+def recenter(scales: Scales, x: Matrix, newest: Vector) -> bool:
+    """Moves back what has run away, which is no place to linearise. False if nothing has."""
     moved = False
     for i in range(scales.lost.size):
+        home = scales.x0[i] if scales.lost[i] == IS_LOST else newest[i]
         for k in range(x.shape[0] if scales.lost[i] else 0):
-            if has_run_away(scales, x[k], i):
-                x[k, i], moved = scales.x0[i], True
+            if not abs(x[k, i] - home) <= LOST * scales.resolution[i]:
+                x[k, i], moved = home, True
     return moved

@@ -50,7 +50,7 @@ def attempt_from_x0(solver: Solver, iterate: Iterate, changed: int) -> int:
     sqp.one_step, status = True, MAX_ITER
     for _ in range(sqp.max_iter):
         copy(newest, previous)
-        recenter(scales, part(iterate.x, 0, stages))
+        recenter(scales, part(iterate.x, 0, stages), newest)
         failed = attempt(solver, iterate, changed) != CONVERGED
         solved_qp(solver).solver.last_covariance(solved_qp(solver), P)
         find_lost(scales, P)

@@ -13,6 +13,7 @@ from fastmhe._formulation.specification import Specification
 from fastmhe._model import Compiled
 from fastmhe._schema import window as schema
 from fastmhe._schema.qp import Penalties, Qp
+from fastmhe._schema.tolerances import EULER_LOSS, RUNGE_KUTTA_LOSS
 from fastmhe._schema.window import Iterate, ModelFunction, Prior, Window
 from fastmhe._solver.qp import new_dynamics, new_penalties, new_qp
 
@@ -95,13 +96,14 @@ def _layout(spec: Specification, rows: list[Row]) -> schema.RowLayout:
     )
 
 
-def _invariants(rows: list[Row], ld: int, capacity: int) -> schema.Invariants:
+def _invariants(rows: list[Row], ld: int, capacity: int, share: float) -> schema.Invariants:
     count = len(channels(rows, "g"))
     hard = [r.kind == "g" and r.lower == r.upper and r.slope == np.inf for r in rows]
     if not any(hard):
         return schema.Invariants(rows=np.zeros(0, np.int64))
     return schema.Invariants(
         rows=np.flatnonzero(hard),
+        share=share,
         basis=zeros((sum(hard), ld)),
         values=zeros((padded(count),)),
         jacobian=zeros((count, ld)),
@@ -129,7 +131,9 @@ def new_window(
         scales=schema.Scales(
             x0=zeros((ld,)), lost=np.zeros(n, np.int64), **{name: np.zeros(n) for name in sizes}
         ),
-        invariants=_invariants(rows, ld, capacity),
+        invariants=_invariants(
+            rows, ld, capacity, RUNGE_KUTTA_LOSS if model._continuous else EULER_LOSS
+        ),
         prior=new_prior(n),
         y=stages(model.ny),
         y_variance=stages(model.ny),

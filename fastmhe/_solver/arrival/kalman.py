@@ -54,7 +54,7 @@ def predict_if_lost(
 ) -> bool:
     """If the first state has run away, predicts the second from a linearisation that has not."""
     copy(iterate.x[0], arrival.point.x[0])
-    if not recenter(window.scales, part(arrival.point.x, 0, 1)):
+    if not recenter(window.scales, part(arrival.point.x, 0, 1), iterate.x[window.stages - 1]):
         return False
     arrival.qp.needs_root_form = True
     factor_first_stage(arrival, window, iterate, moves)

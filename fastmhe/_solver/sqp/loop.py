@@ -106,7 +106,7 @@ def solve_nlp(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) -
     sqp.cost = qp.solver.objective(qp)
     sqp.met_break = cuts.count > 0
     if cuts.count:
-        sqp.edge_state = edge_state(cuts, qp.stages)
+        sqp.edge_state = edge_state(cuts, qp.stages) if status == CONVERGED else -1
         clear_cuts(cuts, qp.stages)
         # The covariance and the arrival cost need the program's own factor.
         status = max(status, solve_qp(qp, sqp))
