@@ -23,6 +23,7 @@ from fastmhe._schema.tolerances import (
     ELASTIC,
     LAYER_ROUNDS,
     LOST,
+    WIDE,
     WIDEST,
 )
 from fastmhe._schema.window import Iterate, Prior, Sample, Scales, Window
@@ -33,7 +34,7 @@ from fastmhe._solver.penalties import drop_row
 from fastmhe._solver.solve import attempt, attempt_from_x0, drop_oldest
 from fastmhe._solver.sqp.loop import solve_nlp
 from fastmhe._solver.sqp.subproblem import forget_active_set
-from fastmhe._solver.vectors import all_finite, fill, leading
+from fastmhe._solver.vectors import all_finite, fill, leading, scale
 from fastmhe._solver.window import add_measurement, set_measurement_rows
 
 
@@ -54,7 +55,7 @@ def rewind(recovery: Recovery, nlp: Nlp, iterate: Iterate) -> None:
 
 @native
 def solve_window(recovery: Recovery, solver: Solver, iterate: Iterate) -> int:
-    """An attempt, and more of them if its trouble came from a boundary layer."""
+    """An attempt, and more of them where the same window can be posed better."""
     nlp, is_lost = solver.nlp, False
     for i in range(nlp.window.plant.n):
         is_lost |= nlp.window.scales.lost[i] != 0
@@ -64,6 +65,11 @@ def solve_window(recovery: Recovery, solver: Solver, iterate: Iterate) -> int:
             return status
         rewind(recovery, nlp, iterate)
     status = attempt(solver, iterate, recovery.stage)
+    if status == INFEASIBLE and nlp.window.prior.follows_iterate:
+        # A proximal term may be as strong as the QP needs, since the solution does not feel it.
+        scale(1 / math.sqrt(WIDE), flat(nlp.window.prior.root))
+        rewind(recovery, nlp, iterate)
+        status = attempt(solver, iterate, recovery.stage)
     troubled = (
         nlp.window.plant.layers.count > 0
         or solver.sqp.met_break
