@@ -62,14 +62,15 @@ def main() -> None:
         )
         for checkout in (Path(__file__).parents[1], options.path.resolve())
     ]  # fmt: skip
-    print("This checkout's time over the other's\n", "| |", " | ".join(SUITE), "| geometric mean |")
+    print("This checkout's time over the other's")
+    print("| |", " | ".join(SUITE), "| geometric mean |")
     for variant in VARIANTS:
         ratios = []
         for name in SUITE:
             times = [[ask(w, f"{name} {variant}") for w in workers] for _ in range(options.rounds)]
             ratios.append(np.median([ours / theirs for ours, theirs in times]))
         cells = [f"{ratio:.3f}" for ratio in (*ratios, np.exp(np.mean(np.log(ratios))))]
-        print(f" | {variant} |", " | ".join(cells), "|", flush=True)
+        print(f"| {variant} |", " | ".join(cells), "|", flush=True)
     for worker in workers:
         worker.communicate()
 

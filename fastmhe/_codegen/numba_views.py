@@ -264,7 +264,18 @@ def copy(typing_context: Any, source: View, target: View) -> Any:
         into, room = _unpack(builder, target, args[1])
         size = _product(builder, shape)
         _require(builder, "<=", size, _product(builder, room))
-        cgutils.raw_memmove(builder, into, data, size, source.item.bitwidth // 8)
+        # Most copies are this short, and a constant size needs no call.
+        other, done = builder.append_basic_block(), builder.append_basic_block()
+        choice = builder.switch(size, other)
+        for count in (None, 0, 1, 4):
+            block = other if count is None else builder.append_basic_block()
+            if count is not None:
+                choice.add_case(WORD(count), block)
+            builder.position_at_end(block)
+            items = size if count is None else WORD(count)
+            cgutils.raw_memmove(builder, into, data, items, source.item.bitwidth // 8)
+            builder.branch(done)
+        builder.position_at_end(done)
         return context.get_dummy_value()
 
     return (types.none(source, target), generate) if source.dtype == target.dtype else None
