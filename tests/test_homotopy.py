@@ -73,7 +73,7 @@ def stand_in(own, given, homotopy, y, u, estimated, estimate):
 
 
 def equation_7(blend, homotopy, log, filtered, *, Q, R, x0, P0, estimate=None, **options):
-    """The states, the cost, and the largest noise of the stand-in and of the model."""
+    """The states, the cost, and the largest noise of the linear model and of the model."""
     estimated, program = tuple(estimate or ()), judge.Program()
     Q, R = judge.covariance(Q, 2), judge.covariance(R, 2)
     ratio = np.ones(2) if homotopy.linear_R is None else np.array(homotopy.linear_R) / np.diag(R)

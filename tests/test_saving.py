@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+from common import REFERENCE, exact_filter
 from saved_cases import (
     CASES,
     FOLDER,
@@ -244,3 +245,17 @@ def test_results_pickle():
         again = pickle.loads(pickle.dumps(result))
         assert np.array_equal(again.P, result.P)
         assert np.array_equal(again.params["k"], result.params["k"])
+
+
+def test_a_version_1_file_from_a_long_gap_does_not_pass_rounding_off_as_knowledge():
+    # It was saved after the first 250 samples, when the mean had grown by 1e24 and rounding had
+    # erased the stable mode. That mode takes some tens of samples to be learnt again.
+    A, C = np.array([[1.2, 0.3], [0.1, 0.8]]), np.array([[1.0, 0.5]])
+    log = np.r_[np.ones(10), np.full(250, np.nan), np.ones(60)][:, None]
+    restored = fm.MHE(fm.Model.linear(A, None, C), horizon=5, Q=0.1, R=1, x0=0, P0=1)
+    restored.restore(REFERENCE / "v1_in_a_gap.npz")
+    history, (x, deviations) = restored.run(log[250:]), exact_filter(A, C, log, 0.1, 1.0, 1.0)
+    assert history.ok.all()
+    stated = np.sqrt(np.einsum("kii->ki", history.P))
+    assert (np.abs(history.x - x[250:]) < 3 * stated).all()
+    assert (np.abs(history.x - x[250:]) < 0.01 * deviations[250:])[-1].all()

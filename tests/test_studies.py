@@ -46,7 +46,7 @@ def test_studies_without_noise_give_the_independent_answers(folder):
     results = (folder / "results.md").read_text(encoding="utf-8")
     independent, ours = (rows(results, label)[0] for label in ("independent", "ours"))
     assert list(map(float, ours)) == pytest.approx(list(map(float, independent)), abs=0.05)
-    # Without noise, the stand-in from ψ is the plant itself.
+    # Without noise, the linear model from ψ is the plant itself.
     assert float(rows(results, "F computed from ψ")[0][0]) < 1e-12
 
 
