@@ -19,6 +19,7 @@ from fastmhe._formulation.specification import (
     Specification,
 )
 from fastmhe._model import Model
+from fastmhe._model.mixture import mixed_matrices, mixed_model
 from fastmhe._model.stage import MAX_DIMENSION
 
 _TYPICAL_HORIZON = 100
@@ -109,7 +110,7 @@ class MultiModelMHE(WindowEstimator):
         with self._exclusive():
             est, nu = self._memory.est, self.model.nu
             values = dict(zip(self.model.params, self.weights, strict=True))
-            return self.model._linearize(self._state(), est.sample.known[:nu], values)
+            return mixed_matrices(self.model, self._state(), est.sample.known[:nu], values)
 
 
 def _mixture(models: Any) -> Model:
@@ -119,7 +120,7 @@ def _mixture(models: Any) -> Model:
         specification.check_model(model, f"models[{i}]")
         if model._G is None:
             raise ValueError(f"models[{i}] takes its noise as an argument. Mixing needs G w.")
-    mixed = Model._mixture(models)
+    mixed = mixed_model(models)
     for i, model in enumerate(models):
         if model.dt != mixed.dt or not np.array_equal(np.asarray(model._G), np.asarray(mixed._G)):
             raise ValueError(f"models[{i}] has another G or dt than models[0]. They must agree.")

@@ -1,6 +1,7 @@
 """Weighted sums of several models' maps."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,38 @@ from fastmhe._checks import Array
 from fastmhe._model import runge_kutta
 from fastmhe._model.derivatives import Dual, differentiate
 from fastmhe._model.graph import ONE, ZERO, Graph, Leaf
-from fastmhe._model.recipes import linear_expression
+from fastmhe._model.model import Model
+from fastmhe._model.recipes import Recipe, linear_expression
 from fastmhe._model.stage import Linear, Signature, StageFunction, Traced
 
 # A function, with its model's parameters and sample time.
 Member = tuple[StageFunction, Mapping[str, float], float]
 
 
-def require_same_sizes(sizes: Sequence[tuple[int, int, int]]) -> None:
+def mixed_model(models: Sequence[Model]) -> Model:
+    """The weighted sum of the models' maps, with the weights as its parameters."""
+    first = models[0]
+    _require_same_sizes([(m.nx, m.nu, m.ny) for m in models])
+    weights = {f"weight{i}": 1 / len(models) for i in range(len(models))}
+    signature = Signature(first.nx, first.nu, tuple(weights))
+    return replace(
+        first,
+        _values=weights,
+        _recipe=Recipe(),
+        _dynamics=_mixed_function(signature, [(m._dynamics, m._values, m._step) for m in models]),
+        _output=_mixed_function(signature, [(m._output, m._values, m._step) for m in models]),
+    )
+
+
+def mixed_matrices(
+    mixture: Model, x: Array, u: Array, weights: Mapping[str, float]
+) -> tuple[Array, Array, Array, Array]:
+    """A mixture's (A, B, C, D) at this state, input and weights."""
+    point = {"x": x, "u": u, "p": [weights[name] for name in mixture._values]}
+    return (*_slopes(mixture._dynamics, point), *_slopes(mixture._output, point))
+
+
+def _require_same_sizes(sizes: Sequence[tuple[int, int, int]]) -> None:
     for i, own in enumerate(sizes):
         if own != sizes[0]:
             raise ValueError(
@@ -25,7 +50,7 @@ def require_same_sizes(sizes: Sequence[tuple[int, int, int]]) -> None:
             )
 
 
-def mixed_function(signature: Signature, members: Sequence[Member]) -> StageFunction:
+def _mixed_function(signature: Signature, members: Sequence[Member]) -> StageFunction:
     """The members' sum, weighted by the parameters of `signature`."""
     graph, first = Graph(), members[0][0]
     totals = [ZERO] * first.size
@@ -43,7 +68,7 @@ def mixed_function(signature: Signature, members: Sequence[Member]) -> StageFunc
     return Traced(signature, first.size, first.dynamics, graph.extract(totals))
 
 
-def slopes(function: StageFunction, point: Mapping[str, Any]) -> tuple[Array, Array]:
+def _slopes(function: StageFunction, point: Mapping[str, Any]) -> tuple[Array, Array]:
     """A mixed function's Jacobians by x and by u, at the values of x, u and p in `point`."""
     assert isinstance(function, Traced) and not function.substeps
     graph, signature = Graph(), function.signature

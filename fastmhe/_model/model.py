@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._model import arguments, importers, simulation
-from fastmhe._model.mixture import mixed_function, require_same_sizes, slopes
 from fastmhe._model.recipes import Algebraic, Recipe, Source, linear_function
 from fastmhe._model.stage import MAX_DIMENSION, MAX_SUBSTEPS, Signature, StageFunction
 
@@ -340,30 +339,6 @@ class Model:
             if self._recipe.traced:
                 raise
         return build(self._recipe, dynamics=integrate)
-
-    @classmethod
-    def _mixture(cls, models: Sequence["Model"]) -> "Model":
-        """The weighted sum of the models' maps, with the weights as its parameters."""
-        first = models[0]
-        require_same_sizes([(m.nx, m.nu, m.ny) for m in models])
-        weights = {f"weight{i}": 1 / len(models) for i in range(len(models))}
-        signature = Signature(first.nx, first.nu, tuple(weights))
-        return replace(
-            first,
-            _values=weights,
-            _recipe=Recipe(),
-            _dynamics=mixed_function(
-                signature, [(m._dynamics, m._values, m._step) for m in models]
-            ),
-            _output=mixed_function(signature, [(m._output, m._values, m._step) for m in models]),
-        )
-
-    def _linearize(
-        self, x: Array, u: Array, values: Mapping[str, float]
-    ) -> tuple[Array, Array, Array, Array]:
-        """A mixture's (A, B, C, D) at this state, input and weights."""
-        point = {"x": x, "u": u, "p": [values[name] for name in self._values]}
-        return (*slopes(self._dynamics, point), *slopes(self._output, point))
 
     @classmethod
     def _from_functions(

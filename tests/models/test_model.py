@@ -11,6 +11,7 @@ from scipy import signal
 from stage_calls import evaluate
 
 from fastmhe._model import Model
+from fastmhe._model.mixture import mixed_matrices, mixed_model
 
 
 def decay(x, u, p):
@@ -149,7 +150,7 @@ def test_a_mixture_weighs_its_models():
         build(inputs=1),
         Model.from_scipy(signal.lti([1], [1, 2, 3]), dt=0.1),
     ]
-    mixture = Model._mixture(models)
+    mixture = mixed_model(models)
     x, weights = [0.3, -0.7], [0.2, 0.5, 0.3]
     for name in ("_dynamics", "_output"):
         parts = [
@@ -159,13 +160,13 @@ def test_a_mixture_weighs_its_models():
         result, size = evaluate(mixture, x + weights, [2], **options), len(parts[0])
         np.testing.assert_allclose(result.value[0, :size], weights @ np.array(parts), rtol=1e-13)
         np.testing.assert_allclose(result.jacobian[0, :size, 2:].T, parts, rtol=1e-13)
-    A, B, C, D = mixture._linearize(x, [2], dict(zip(mixture.params, weights, strict=True)))
+    A, B, C, D = mixed_matrices(mixture, x, [2], dict(zip(mixture.params, weights, strict=True)))
     X, Y = (
         sum(w * m.simulate(x, [2, 0])[i] for w, m in zip(weights, models, strict=True))
         for i in (0, 1)
     )
     np.testing.assert_allclose([*(A @ x + B @ [2]), *(C @ x + D @ [2])], [*X[1], *Y[0]], 1e-13)
     with pytest.raises(ValueError, match=r"models\[1\] cannot be mixed"):
-        Model._mixture([build(), build(method="radau")])
+        mixed_model([build(), build(method="radau")])
     with pytest.raises(ValueError, match="must all agree"):
-        Model._mixture([build(), build(states=3)])
+        mixed_model([build(), build(states=3)])
