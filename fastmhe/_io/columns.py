@@ -60,7 +60,7 @@ def positions(names: Sequence[str], labels: Sequence[Any], table: str, remedy: s
 
 def first_gap(steps: Array) -> int | None:
     """The first row that comes after a missing one."""
-    long = steps > _GAP * abs(np.median(steps) if len(steps) else 0)
+    long = steps > _GAP * abs(np.median(steps[steps != 0]) if steps.any() else 0)
     return int(long.argmax()) + 1 if long.any() else None
 
 
@@ -72,7 +72,8 @@ def names_time(label: Any) -> bool:
 
 def unit_mismatch(t: Array, dt: float) -> str | None:
     """A sentence, if these times seem to be in another unit than the model's."""
-    step = float(np.median(np.diff(t))) if len(t) > 1 else dt
+    steps = np.diff(t)
+    step = float(np.median(steps[steps != 0])) if steps.any() else dt
     if 1 / _SUSPECT_RATIO < step / dt < _SUSPECT_RATIO:
         return None
     return (

@@ -30,7 +30,7 @@ class Channels(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class CheckedLog:
-    """A checked log. `dt[k]` follows row k, and `index` is that of the user's DataFrame."""
+    """A checked log. `dt[k]` follows row k, and is 0 if the next row is at the same instant."""
 
     Y: Array
     U: Array
@@ -51,14 +51,14 @@ def check_steps(model: Channels, dt: Array, name: str, rounding: float = 0.0) ->
     """A discrete model's step is what it is, so other steps are refused rather than ignored."""
     if model._continuous:
         return dt
-    other = np.abs(dt - model._step) > 1e-6 * model._step + rounding
+    other = (dt != 0) & (np.abs(dt - model._step) > 1e-6 * model._step + rounding)
     if other.any():
         raise ValueError(
             f"{name} gives a step of {dt[other][0]:.8g}, but a discrete model, or a mix of models, "
             f"always steps by its dt of {model._step:.8g}. Give skipped samples as NaN, or "
             "estimate with one continuous model."
         )
-    return np.full_like(dt, model._step)
+    return np.where(dt == 0, 0.0, model._step)
 
 
 def check_inputs(model: Channels, U: Any) -> Array:
@@ -84,7 +84,7 @@ def check_log(model: Channels, Y: Any, U: Any, t: Any) -> CheckedLog:
     dt = np.full(len(Y), model._step)
     from_index = t is None and model._continuous and frames.is_time_index(index)
     if t is None and not from_index:
-        _warn_of_gaps(index)
+        dt[:-1] = np.where(_repeats(index), 0.0, model._step)
         return CheckedLog(Y, U, dt, None, index)
     name = "Y's index" if from_index else "t"
     t, steps, moments = _check_times(index if from_index else t, name, len(Y))
@@ -95,23 +95,26 @@ def check_log(model: Channels, Y: Any, U: Any, t: Any) -> CheckedLog:
     return CheckedLog(Y, U, dt, t, moments if index is None else index)
 
 
-def _warn_of_gaps(index: Any) -> None:
-    if frames.is_time_index(index) and not index.hasnans:
-        row = columns.first_gap(frames.times(index, "Y's index")[1])
-        if row is not None:
-            message = f"Y's index jumps at row {row}, {columns.GAP_REMEDY}"
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+def _repeats(index: Any) -> Any:
+    """Which rows are followed by one at the same instant. Warns of a gap."""
+    if not frames.is_time_index(index) or index.hasnans:
+        return False
+    steps = frames.times(index, "Y's index")[1]
+    if (row := columns.first_gap(steps)) is not None:
+        message = f"Y's index jumps at row {row}, {columns.GAP_REMEDY}"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    return steps == 0
 
 
 def _check_times(given: Any, name: str, rows: int) -> tuple[Array, Array, Any]:
     t, steps, moments = frames.times(given, name)
     if t.shape != (rows,):
         raise ValueError(f"t has shape {t.shape}, but Y has {rows} rows. Give one time per row.")
-    stuck = np.flatnonzero(steps <= 0)
+    stuck = np.flatnonzero(steps < 0)
     if len(stuck):
         k, shown = stuck[0], t if moments is None else moments
         raise ValueError(
-            f"{name} must increase, but time stands still or runs backwards from row {k} "
+            f"{name} must increase, but time runs backwards from row {k} "
             f"({shown[k]}) to row {k + 1} ({shown[k + 1]})."
         )
     return t, steps, moments
