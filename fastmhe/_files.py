@@ -21,5 +21,5 @@ def write_atomically(path: Path, content: bytes) -> None:
     except OSError as error:
         raise type(error)(error.errno, error.strerror, str(path)) from None
     finally:
-        if temporary.exists():
+        with suppress(OSError):
             temporary.unlink()

@@ -1,12 +1,16 @@
 """Threads, processes and the cache of compiled code."""
 
+import errno
+import importlib
 import multiprocessing
 import os
+import py_compile
 import subprocess
 import sys
 import threading
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -181,3 +185,64 @@ def test_the_compilation_says_that_it_is_happening(monkeypatch, capsys):
 
     monkeypatch.setattr(subprocess, "run", compiler)
     assert cache.compile_package("entry") == b"code"
+
+
+def test_without_a_home_folder_nothing_is_written(compilations, monkeypatch, tmp_path, capsys):
+    monkeypatch.delenv("FASTMHE_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", "relative")
+    monkeypatch.setattr(os.path, "expanduser", str)  # as it does when it finds no home
+    monkeypatch.chdir(tmp_path)
+    load()
+    assert "FASTMHE_CACHE_DIR" in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_a_full_disk_leaves_no_file_and_needs_no_standard_error(compilations, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    monkeypatch.setattr(sys, "stderr", SimpleNamespace(write=full))
+    load()
+    assert not list(cache.cache_directory().iterdir())
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"sys.executable": None},
+        {"sys.executable": ""},
+        {"sys.executable": "/opt/python_viewer"},
+        {"sys.frozen": True},
+        {"tempfile.tempdir": os.devnull},
+    ],
+    ids=str,
+)
+def test_where_no_python_can_be_started_this_one_compiles(changes, monkeypatch):
+    monkeypatch.setattr(subprocess, "run", lambda *_, **__: pytest.fail("A process was started."))
+    monkeypatch.setitem(sys.modules, "fastmhe._codegen.build", SimpleNamespace(build=str.encode))
+    for name, value in changes.items():
+        monkeypatch.setattr(name, value, raising=False)
+    assert cache.compile_package("entry") == b"entry"
+
+
+def test_without_sources_the_bytecode_tells_versions_apart(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (folder := tmp_path / "frozen_solver").mkdir()
+
+    def key(code):
+        for name in ("__init__", "method"):
+            (source := folder / f"{name}.py").write_text(code)
+            py_compile.compile(source, folder / f"{name}.pyc")
+            source.unlink()
+        importlib.invalidate_caches()
+        return cache.cache_file(cache.sources("frozen_solver"))
+
+    assert key("a = 1") == key("a = 1") != key("a = 2")
+
+
+def test_estimated_parameters_count_towards_the_limit_on_states():
+    params = {f"p{i}": 1.0 for i in range(500)}
+    model = fm.Model.discrete(lambda x, u, p: x, lambda x, u, p: x, states=1, params=params)
+    estimate = dict.fromkeys(params, fm.Parameter(1))
+    with pytest.raises(ValueError, match="estimate adds 500 parameters to 1 state.* limit is 500"):
+        fm.MHE(model, horizon=5, Q=1, R=1, x0=0, P0=1, estimate=estimate)

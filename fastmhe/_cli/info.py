@@ -26,7 +26,7 @@ def _version(library: str) -> str:
 
 def execute(options: argparse.Namespace) -> int:
     path = loader.cache_file()
-    code = cache.read(path)
+    code = cache.read(path) if path else None
     state = "not compiled yet" if code is None else f"{len(code) // 1024} KiB"
     facts = {
         "fastmhe": __version__,
@@ -34,7 +34,7 @@ def execute(options: argparse.Namespace) -> int:
         **{library: _version(library) for library in _LIBRARIES},
         "cpu": host_cpu()[0],
         "kernels": f"{qp.KERNEL_SET} (this CPU runs {', '.join(kernel_sets())})",
-        "cache": f"{path} ({state})",
+        "cache": f"{path} ({state})" if path else "none: set FASTMHE_CACHE_DIR",
     }
     for name, fact in facts.items():
         print(f"{name:<12}{fact}")

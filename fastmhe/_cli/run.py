@@ -24,7 +24,7 @@ SAMPLES_FAILED = 1
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("estimator", type=Path, help="a Python file that defines an estimator")
-    add("log", type=Path, help="a CSV file with one row per sample")
+    add("log", type=Path, nargs="+", help="a CSV file with one row per sample, or several in order")
     add("-o", "--output", type=Path, metavar="CSV", help="the estimates (default: standard output)")
     add("--plot", type=Path, metavar="IMAGE", help="a figure: .png, .pdf or .svg")
     add("--smooth", action="store_true", help="solve the whole log as one problem")
@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="such as cp1251, for names that are neither Unicode nor Western")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
     add("--date-format", metavar="FORMAT", help="such as '%%d/%%m/%%Y %%H:%%M:%%S'")
+    add("--hold-inputs", action="store_true", help="an empty input cell keeps the last value")
 
 
 def execute(options: argparse.Namespace) -> int:
@@ -46,12 +47,8 @@ def execute(options: argparse.Namespace) -> int:
     with _users_code(options.estimator):
         variables = runpy.run_path(str(options.estimator))
     estimator = _only_estimator(variables, options.estimator)
-    log = log_files.read(
-        options.log,
-        estimator.model,
-        *(options.outputs, options.inputs, options.time),
-        *(options.encoding, options.decimal, options.date_format),
-    )
+    reading = log_files.Options(*(getattr(options, name) for name in log_files.Options._fields))
+    log = log_files.read_all(options.log, estimator.model, reading)
     started = time.perf_counter()
     with _users_code(options.estimator):
         history = (estimator.smooth if options.smooth else estimator.run)(log.Y, log.U, t=log.t)
@@ -63,7 +60,7 @@ def execute(options: argparse.Namespace) -> int:
         history._draw(plot.bare_figure).savefig(image, format=options.plot.suffix[1:], dpi=120)
         write_atomically(options.plot, image.getvalue())
     timing = "one model step apart"
-    if log.stamps and log.t is not None:
+    if log.stamps and estimator.model._continuous:
         timing = f"timed by column {log.stamps.label!r}"
     failed = len(history) - history.ok.sum()
     print(
@@ -80,11 +77,11 @@ def _same_file(a: Path, b: Path) -> bool:
 
 def _check_destinations(options: argparse.Namespace) -> None:
     """Before the work, so that none is lost to a typing error."""
-    taken = {"the estimator's file": options.estimator, "the log": options.log}
+    taken = [("the estimator's file", options.estimator), *(("the log", p) for p in options.log)]
     for option, path in {"--output": options.output, "--plot": options.plot}.items():
         if path is None:
             continue
-        for role, other in taken.items():
+        for role, other in taken:
             if _same_file(path, other):
                 raise ValueError(f"{option} would overwrite {role}, {other}. Choose another name.")
         if path.exists() and not path.is_file():
@@ -92,7 +89,7 @@ def _check_destinations(options: argparse.Namespace) -> None:
         folder = path.resolve().parent
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise ValueError(f"{option} is {path}, but {folder} is not a writable folder.")
-        taken["the estimates"] = path
+        taken.append(("the estimates", path))
 
 
 @contextmanager
@@ -130,7 +127,7 @@ def _write_estimates(history: History, log: log_files.LogFile, path: Path | None
     table: dict[str, Any] = {name: a.tolist() for name, a in history._columns().items()}
     if stamps := log.stamps:
         label = stamps.label if stamps.label and stamps.label not in table else "time stamp"
-        table = {label: log.times} | table
+        table = {label: log.written} | table
     text = delimited.to_csv(table)
     if path is None:
         sys.stdout.write(text)

@@ -13,7 +13,9 @@ from fastmhe._formulation.arrival_costs import ArrivalCost, check_arrival
 from fastmhe._formulation.homotopy import Homotopy
 from fastmhe._formulation.losses import Loss
 from fastmhe._formulation.options import Constraint, Parameter
+from fastmhe._io import labelled
 from fastmhe._model import Model, StageFunction
+from fastmhe._model.stage import MAX_DIMENSION
 
 Bounds = tuple[Array, Array]
 
@@ -111,13 +113,15 @@ def check_model(model: Any, name: str = "model") -> Model:
 
 
 def check_start(model: Model, x0: Any, P0: Any) -> tuple[Array, Array]:
-    x0 = checks.require_finite(checks.vector(x0, "x0", model.nx, "state", broadcast=True), "x0")
-    return x0, checks.covariance(P0, "P0", model.nx, "state")
+    x0 = checks.require_finite(labelled.vector(x0, "x0", model, "state", broadcast=True), "x0")
+    return x0, labelled.covariance(P0, "P0", model, "state")
 
 
 def check_bounds(model: Model, **given: Any) -> dict[str, Any]:
-    sizes = {"x": (model.nx, "state"), "w": (model.nw, "noise"), "v": (model.ny, "output")}
-    return {name: checks.bounds(value, name, *sizes[name[0]]) for name, value in given.items()}
+    nouns = {"x": "state", "w": "noise", "v": "output"}
+    return {
+        name: labelled.bounds(value, name, model, nouns[name[0]]) for name, value in given.items()
+    }
 
 
 def check_problem(
@@ -135,8 +139,8 @@ def check_problem(
     x0, P0 = check_start(model, x0, P0)
     return {
         "model": model,
-        "Q": checks.covariance(Q, "Q", model.nw, "noise"),
-        "R": checks.covariance(R, "R", model.ny, "output", definite=True),
+        "Q": labelled.covariance(Q, "Q", model, "noise"),
+        "R": labelled.covariance(R, "R", model, "output", definite=True),
         "x0": x0,
         "P0": P0,
         "parameters": _check_estimate(model, estimate),
@@ -150,7 +154,7 @@ def check_extended_filter(
     model: Any, Q: Any, R: Any, x0: Any, P0: Any, clip: Any, estimate: Any
 ) -> Specification:
     problem = check_problem(model, Q, R, x0, P0, estimate)
-    return Specification(**problem, horizon=0, clip=checks.bounds(clip, "clip", model.nx, "state"))
+    return Specification(**problem, horizon=0, clip=labelled.bounds(clip, "clip", model, "state"))
 
 
 def check_solver(horizon: Any, arrival: Any, tol: Any, max_iter: Any, time_limit: Any) -> Any:
@@ -178,6 +182,11 @@ def _check_estimate(model: Model, estimate: Any) -> dict[str, Parameter]:
             )
         if not isinstance(parameter, Parameter):
             raise TypeError(f"estimate[{name!r}] must be a Parameter, not {parameter!r}.")
+    if model.nx + len(estimate) > MAX_DIMENSION:
+        raise ValueError(
+            f"estimate adds {checks.counted(len(estimate), 'parameter')} to "
+            f"{checks.counted(model.nx, 'state')}. The limit is {MAX_DIMENSION} for both together."
+        )
     return dict(estimate)
 
 
@@ -243,7 +252,7 @@ def check_homotopy(model: Model, R: Array, given: Any) -> HomotopyPlan | None:
         )
     ratio = np.ones(model.ny)
     if given.linear_R is not None:
-        own = checks.covariance(given.linear_R, "linear_R", model.ny, "output", definite=True)
+        own = labelled.covariance(given.linear_R, "linear_R", model, "output", definite=True)
         if np.count_nonzero(own) > model.ny:
             raise ValueError("linear_R must be diagonal. The correlations are those of R.")
         ratio = np.diag(own) / np.diag(R)

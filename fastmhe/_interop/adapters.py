@@ -46,7 +46,8 @@ def to_control(estimator: BaseEstimator, *, name: str = "estimator") -> Any:
     """A discrete-time python-control system, which starts each simulation from `estimator` now.
 
     Its inputs are the model's outputs, then the model's inputs. Its outputs are the states, then
-    the estimated parameters, each as `NAME_hat`. Its one state must start at 0.
+    the estimated parameters, each as `NAME_hat`. Its one state must start at 0. A missing
+    measurement is 1e300, because python-control spreads NaN to its neighbours.
 
     `name` is the system's name in an interconnection.
 

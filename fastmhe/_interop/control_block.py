@@ -23,12 +23,27 @@ from fastmhe._schema.status import Status
 _START = 0.0
 _TICKETS_KEPT = 64
 _TICKET_BYTES = 6  # a float holds these exactly
+# Any blend of 1e300 with a reading stays above this, and no sensor gets near it.
+_MISSING_ABOVE = 1e200
 
 
 class _Sample(NamedTuple):
     ticket: float
     outputs: Array
     status: Status
+
+
+def _measurements(signals: Array) -> Array:
+    """python-control multiplies each signal by zero for the others, and 0 * NaN is NaN."""
+    if np.isnan(signals).any():
+        warnings.warn(
+            "The estimator block got NaN. python-control spreads a NaN to the next sample, and in "
+            "an interconnection to all signals, so good measurements are lost. Mark a missing one "
+            "with 1e300 instead: np.nan_to_num(Y, nan=1e300).",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return np.where(np.isfinite(signals) & (np.abs(signals) > _MISSING_ABOVE), np.nan, signals)
 
 
 class _Block:
@@ -56,7 +71,7 @@ class _Block:
         if self._latest is None or self._latest.ticket != ticket:
             self._latest, ny = None, self._scratch.model.ny
             self._rewind(given[0])
-            estimate = self._scratch.update(given[1 : 1 + ny], given[1 + ny :])
+            estimate = self._scratch.update(_measurements(given[1 : 1 + ny]), given[1 + ny :])
             outputs = np.array([*estimate.x, *estimate.params.values()])
             self._latest = _Sample(ticket, outputs, estimate.status)
         return self._latest

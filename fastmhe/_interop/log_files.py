@@ -11,20 +11,34 @@ import numpy as np
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._formulation.specification import check_model
-from fastmhe._io import cells, columns, delimited
+from fastmhe._io import cells, columns, delimited, steps, times
 from fastmhe._io.cells import Column
 from fastmhe._io.delimited import Table
 from fastmhe._model import Model
 
+_SET_DATE_FORMAT = "Set the date format option, such as '%d/%m/%Y %H:%M:%S'."
+
+
+class Options(NamedTuple):
+    """The keywords of `read_log`, which are also options on the command line."""
+
+    outputs: Sequence[str] | None
+    inputs: Sequence[str] | None
+    time: str | bool | None
+    encoding: str | None
+    decimal: str | None
+    date_format: str | None
+    hold_inputs: bool
+
 
 class LogFile(NamedTuple):
-    """`times` is the time column for writing back: numbers, or date-times as they were spelled."""
+    """`written` is the time column to write back: numbers, or date-times as they were spelled."""
 
     Y: Array
     U: Array | None
-    t: Array | None
+    t: times.FileTimes | None
     stamps: Column | None
-    times: Sequence[float | str]
+    written: Sequence[float | str]
 
 
 def read_log(
@@ -37,17 +51,20 @@ def read_log(
     encoding: str | None = None,
     decimal: str | None = None,
     date_format: str | None = None,
+    hold_inputs: bool = False,
 ) -> tuple[Array, Array | None, Array | None]:
     """(Y, U, t) for `run`, `smooth` or `tune`, from a CSV file as loggers and spreadsheets save it.
 
-    U is None without inputs. t is None without a time column, and for a discrete model.
-    Date-times become seconds since the first row. Empty measurements become NaN.
+    U is None without inputs. t is None without a time column, and for a discrete model unless
+    times repeat. Date-times become seconds since the first row, and t remembers that row's date,
+    so that `run` goes on from one file to the next. Empty measurements become NaN.
 
     Args:
         path, model: The file, and the model whose channels it holds.
         outputs, inputs: The columns' names, in the model's order, if they are not the model's.
         time: The time column's name, if it is not a usual one. False ignores any.
         encoding, decimal, date_format: Needed only where an error says that a file is ambiguous.
+        hold_inputs: Whether an empty input cell means that the input keeps its last value.
 
     Example:
         >>> import pathlib
@@ -56,40 +73,74 @@ def read_log(
         >>> Y.ravel()
         array([1.5, 2.5])
     """
-    log = read(Path(path), model, outputs, inputs, time, encoding, decimal, date_format)
-    return log.Y, log.U, log.t
+    options = Options(outputs, inputs, time, encoding, decimal, date_format, hold_inputs)
+    log = read(Path(path), model, options)
+    if log.t is None or not log.stamps:
+        return log.Y, log.U, None
+    between, lines = np.diff(log.t), log.stamps.lines
+    if model._continuous or not between.all():
+        return log.Y, log.U, log.t
+    if misfit := steps.misfit(
+        between, model.dt, steps.ONE_STEP_PER_ROW, lambda row: f"on line {lines[row]}"
+    ):
+        warnings.warn(f"The log's time {misfit}", RuntimeWarning, stacklevel=2)
+    return log.Y, log.U, None
 
 
-def read(
-    path: Path,
-    model: Model,
-    outputs: Sequence[str] | None,
-    inputs: Sequence[str] | None,
-    time: str | bool | None,
-    encoding: str | None,
-    decimal: str | None,
-    date_format: str | None,
-) -> LogFile:
+def read(path: Path, model: Model, options: Options, held: Array | None = None) -> LogFile:
+    """`held` are the inputs before the first row."""
     check_model(model)
-    names = _names(outputs, model.outputs, "output") + _names(inputs, model.inputs, "input")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal is {decimal!r}. Use '.' or ','.")
+    outputs, time = options.outputs, options.time
+    names = _names(outputs, model.outputs, "output") + _names(options.inputs, model.inputs, "input")
+    checks.flag(options.hold_inputs, "hold_inputs")
+    if options.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal is {options.decimal!r}. Use '.' or ','.")
     if not (time is None or time is False or isinstance(time, str)):
         raise TypeError(f"time must be a column's name, False or None, not {time!r}.")
     try:
-        text, guessed = delimited.decode(path.read_bytes(), encoding)
-        table = delimited.split(text, names)
+        text, guessed = delimited.decode(path.read_bytes(), options.encoding)
+        whole = delimited.split(text, names)
+        table = whole.without_dashes()
         in_order = outputs is None and not model._named_outputs and not model.nu
         places = _places(table, names, time, in_order, guessed)
+        stamps = None if time is False or not table.rows else _time_column(table, places, time)
+        if not (stamps or model.nu):
+            table = whole  # nothing tells those dashes from a sample without measurements
         if not table.rows:
             raise ValueError("it has no rows under its header.")
-        stamps = None if time is False else _time_column(table, places, time)
-        log = _convert(table, places, stamps, model.ny, decimal, date_format)
+        log = _convert(table, places, stamps, model.ny, options, held)
         if stamps and log.t is not None:
             _check_times(log.t, stamps, model, confirmed=time is not None)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return log if model._continuous else log._replace(t=None)
+    return log
+
+
+def read_all(paths: Sequence[Path], model: Model, options: Options) -> LogFile:
+    """Files that follow each other in time, as one log."""
+    log = read(paths[0], model, options)
+    for path in paths[1:]:
+        more = read(path, model, options, None if log.U is None else log.U[-1])
+        try:
+            t = _joined_times(log.t, more.t)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        U = None if log.U is None or more.U is None else np.vstack([log.U, more.U])
+        log = LogFile(np.vstack([log.Y, more.Y]), U, t, log.stamps, [*log.written, *more.written])
+    return log
+
+
+def _joined_times(a: times.FileTimes | None, b: times.FileTimes | None) -> times.FileTimes | None:
+    if a is None and b is None:
+        return None
+    if a is None or b is None or np.isnan(a.origin) != np.isnan(b.origin):
+        raise ValueError("it has another kind of time column than the log before it, or none.")
+    if np.isinf([a.origin, b.origin]).any():
+        raise ValueError(f"{times.AMBIGUOUS_DATES} {_SET_DATE_FORMAT}")
+    later = b + np.nan_to_num(np.round(b.origin - a.origin, 6))
+    if np.round(later[0] - a[-1], 9) < 0:
+        raise ValueError("it starts before the log before it ends. Give the logs in order.")
+    return times.file_times(np.concatenate([a, np.maximum(later, a[-1])]), a.origin)
 
 
 def _names(given: Any, own: Sequence[str], noun: str) -> list[str]:
@@ -103,7 +154,7 @@ def _names(given: Any, own: Sequence[str], noun: str) -> list[str]:
 
 
 def _places(table: Table, names: list[str], time: Any, in_order: bool, guessed: bool) -> list[int]:
-    if in_order and not any(columns.matches(name, table.labels) for name in names):
+    if in_order and not columns.has_any(table.labels, names):
         timing = columns.matches(time, table.labels) if time else []
         rest = [
             i
@@ -125,7 +176,7 @@ def _time_column(table: Table, used: list[int], time: Any) -> Column | None:
     found = [table.column(i) for i in spare if columns.names_time(table.labels[i])]
     if len(found) > 1:  # beside a longer name, T is a temperature
         found = [column for column in found if not columns.matches("t", [column.label])] or found
-    if not found and spare and _looks_timed(table.rows[0][spare[0]]):
+    if not found and spare and cells.looks_timed(table.rows[0][spare[0]]):
         return table.column(spare[0])
     if len(found) == 2 and sum(":" in column.cells[0] for column in found) == 1:
         day, clock = sorted(found, key=lambda column: ":" in column.cells[0])
@@ -140,8 +191,10 @@ def _time_column(table: Table, used: list[int], time: Any) -> Column | None:
     return found[0] if found else None
 
 
-def _looks_timed(cell: str) -> bool:
-    return cell[:1].isdigit() and (":" in cell or cell.count("-") == 2 or cell.count("/") == 2)
+def _held(U: Array, before: Array | None) -> Array:
+    rows = np.vstack([np.full(U.shape[1], np.nan) if before is None else before, U])
+    latest = np.maximum.accumulate(~np.isnan(rows) * np.arange(len(rows))[:, None])
+    return np.take_along_axis(rows, latest, axis=0)[1:]
 
 
 def _convert(
@@ -149,24 +202,27 @@ def _convert(
     places: list[int],
     stamps: Column | None,
     ny: int,
-    decimal: str | None,
-    date_format: str | None,
+    options: Options,
+    held: Array | None,
 ) -> LogFile:
     numeric, t = [table.column(i) for i in places], None
-    if stamps and date_format is None and cells.is_number(stamps.cells[0]):
+    if stamps and options.date_format is None and cells.is_number(stamps.cells[0]):
         numeric.append(stamps)
     elif stamps:
-        t = cells.seconds(stamps, date_format)
-    values = cells.numbers(numeric, table.delimiter, decimal)
+        t = times.file_times(*cells.seconds(stamps, options.date_format, _SET_DATE_FORMAT))
+    values = cells.numbers(numeric, table.delimiter, options.decimal)
+    if options.hold_inputs:
+        values[:, ny : len(places)] = _held(values[:, ny : len(places)], held)
     if len(absent := np.argwhere(np.isnan(values[:, ny:]))):
-        row, column = absent[0]
-        raise ValueError(
-            f"{numeric[ny + column].quote(row)}. Only a measurement may be missing: "
-            "every row needs its inputs and its time."
-        )
-    times: Sequence[float | str] = stamps.cells if stamps else []
+        row, column = absent[0][0], ny + absent[0][1]
+        remedy = "Every row needs its time."
+        if column < len(places):
+            remedy = "Every row needs its inputs. The hold inputs option repeats the last value."
+            remedy = "There is no earlier value to hold." if options.hold_inputs else remedy
+        raise ValueError(f"{numeric[column].quote(row)}. {remedy}")
+    written: Sequence[float | str] = stamps.cells if stamps else []
     if len(numeric) > len(places):
-        t, times = values[:, -1].copy(), values[:, -1].tolist()
+        t, written = times.file_times(values[:, -1].copy(), times.UNDATED), values[:, -1].tolist()
     if stamps is None and len(places) == ny and (skips := np.diff(table.lines) > 1).any():
         warnings.warn(
             f"Line {table.lines[skips.argmax()] + 1} of the log holds no values and is skipped. "
@@ -178,21 +234,22 @@ def _convert(
         message = f"The log's column {numeric[i].label!r} holds no values."
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     U = values[:, ny : len(places)].copy() if len(places) > ny else None
-    return LogFile(values[:, :ny].copy(), U, t, stamps, times)
+    return LogFile(values[:, :ny].copy(), U, t, stamps, written)
 
 
 def _check_times(t: Array, stamps: Column, model: Model, confirmed: bool) -> None:
-    steps = np.diff(t)
-    if (stuck := np.flatnonzero(steps <= 0)).size:
+    between = np.diff(t)
+    if (backwards := np.flatnonzero(between < 0)).size:
         raise ValueError(
-            f"{stamps.quote(stuck[0] + 1)}, which is not later than {stamps.cells[stuck[0]]!r} "
-            "before it. Time must increase: sort the rows, or turn the time option off."
+            f"{stamps.quote(backwards[0] + 1)}, which is earlier than "
+            f"{stamps.cells[backwards[0]]!r} before it. Sort the rows, give local times their "
+            "offset, or turn the time option off."
         )
-    if model._continuous:
-        if not confirmed and (doubt := columns.unit_mismatch(t, model._step)):
-            raise ValueError(
-                f"column {stamps.label!r} {doubt} If they are, name it with the time option."
-            )
-    elif (row := columns.first_gap(steps)) is not None:
-        message = f"The log's time jumps on line {stamps.lines[row]}, {columns.GAP_REMEDY}"
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    doubt = steps.doubt(between, model._step) if model._continuous else None
+    if columns.may_be_temperature(stamps.label) and not between.all():
+        doubt = "repeats its values, as a temperature would. Are they times?"
+    if doubt and not confirmed:
+        raise ValueError(
+            f"column {stamps.label!r} {doubt} If so, name it with the time option. "
+            "Turning that off takes one step per row."
+        )

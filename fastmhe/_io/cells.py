@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ _NUMBER = {
     for mark, grouping in _GROUPING.items()
 }
 _PLAIN = {mark: str.maketrans(mark, ".", grouping) for mark, grouping in _GROUPING.items()}
-_CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
+_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _DATES = [
     *(
         order.replace("/", separator)
@@ -32,6 +32,11 @@ _DATES = [
     *("%d.%m.%Y", "%d.%m.%y", "%Y.%m.%d"),
     *("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%Y-%m"),
 ]
+_TIMED = re.compile(
+    r"(\d.*)?\d:\d\d|\d+([-/])\w+\2\d+|\d\d?\.\d\d?\.\d{4}\b|\d{4}\.\d\d\.\d\d"
+    r"|[A-Z][a-z]+ \d\d?, \d{4}|\d\d? [A-Z][a-z]+ \d{4}"
+)
+_EPOCH = datetime(1970, 1, 1)
 _TIMES = ["%H:%M:%S", "%H:%M:%S.%f", "%H:%M", "%I:%M:%S %p", "%I:%M:%S.%f %p", "%I:%M %p"]
 
 
@@ -39,8 +44,11 @@ class Column(NamedTuple):
     label: str
     cells: Sequence[str]
     lines: Sequence[int]
+    table: str | None = None  # what to call it, if it is not from a file
 
     def quote(self, row: int) -> str:
+        if self.table:
+            return f"Row {row} of {self.table} holds {self.cells[row]!r}"
         return f"line {self.lines[row]}, column {self.label!r}, holds {self.cells[row]!r}"
 
 
@@ -50,6 +58,10 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def looks_timed(cell: str) -> bool:
+    return bool(_TIMED.match(cell))
 
 
 def _read(columns: Sequence[Column], mark: str) -> Array | tuple[int, int]:
@@ -102,8 +114,8 @@ def _clock(cell: str) -> datetime:
     """A time of day or a stopwatch's reading, which may pass 24 hours."""
     if not (match := _CLOCK.fullmatch(cell)):
         raise ValueError(cell)
-    hours, minutes, seconds = map(float, match.groups())
-    return datetime.min + timedelta(hours=hours, minutes=minutes, seconds=seconds)
+    days, hours, minutes, seconds = map(float, match.groups("0"))
+    return _EPOCH + timedelta(days, hours=hours, minutes=minutes, seconds=seconds)
 
 
 def _in_any(patterns: list[str], cell: str) -> datetime:
@@ -130,13 +142,23 @@ def _parsers(first: str) -> Iterator[Callable[[str], datetime]]:
         yield partial(_in_any, [date, *(f"{date}{gap}{t}" for gap in (" ", ", ") for t in _TIMES)])
 
 
-def seconds(column: Column, date_format: str | None) -> Array:
-    """The seconds since the first row. The order of day and month matters only across dates."""
+def _since_epoch(moment: datetime) -> float:
+    """A time of day, which strptime puts in 1900, counts from midnight."""
+    if moment.date() == datetime(1900, 1, 1).date():
+        moment = moment.replace(year=_EPOCH.year)
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def seconds(column: Column, date_format: str | None, remedy: str) -> tuple[Array, float]:
+    """The seconds since the first row, and from 1970 to that row.
+
+    Within one date the order of day and month does not matter, but leaves the second infinite.
+    """
     cells = column.cells
     if date_format is None:
         cells = [re.sub(r"(:\d\d),(\d)", r"\1.\2", " ".join(cell.split())) for cell in cells]
         cells = [re.sub(r" ?UTC$", "Z", cell) for cell in cells]
-    readings, furthest = [], 0
+    readings, origins, furthest = [], set(), 0
     for parse in [partial(_in_any, [date_format])] if date_format else _parsers(cells[0]):
         moments: list[float] = []
         try:
@@ -146,15 +168,18 @@ def seconds(column: Column, date_format: str | None) -> Array:
             furthest = max(furthest, len(moments))
         else:
             readings.append(np.array(moments))
+            origins.add(_since_epoch(start))
+            if parse == datetime.fromisoformat:
+                break  # it has one meaning, and the other parsers are slow
     if not readings:
         raise ValueError(
             f"{column.quote(furthest)}, which is not a time like the others. Use numbers or "
-            "2024-03-01 14:30:00, or set the date format option, such as '%d.%m.%Y %H:%M'."
+            f"2024-03-01 14:30:00. {remedy}"
         )
     for other in readings[1:]:
         if (differs := np.flatnonzero(other != readings[0])).size:
             raise ValueError(
                 f"{column.quote(differs[0])}, in which day, month and year could be in another "
-                "order. Set the date format option, such as '%d/%m/%Y %H:%M:%S'."
+                f"order. {remedy}"
             )
-    return readings[0]
+    return readings[0], origins.pop() if len(origins) == 1 else np.inf

@@ -1,82 +1,97 @@
 """Finding a model's channels among the columns of a table."""
 
+import functools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
-from fastmhe._checks import Array
-
-_UNIT = re.compile(r"(\([^()]*\)|\[[^\[\]]*\])$")
+_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])$")
 _TIME_NAMES = {"t", "time", "timestamp", "datetime", "date", "elapsed", "elapsedtime", "seconds"}
 _TEMPERATURE = re.compile(r"Ts|[Tt] *[(\[] *(°|deg)? *[CFK] *[)\]]")
-# Time steps this many times the model's dt, or as many times less, suggest another unit.
-_SUSPECT_RATIO = 20
-# A step this many times the usual one means that a row is missing.
-_GAP = 1.75
-GAP_REMEDY = (
-    "but a discrete model, or a mix of models, takes one step per row. "
-    "Add a row with empty measurements for each missing sample."
-)
 
 
-def _folded(label: Any) -> str:
-    return re.sub(r"[\s_\u200b\ufeff]", "", unicodedata.normalize("NFKC", str(label))).casefold()
+def _spaceless(label: str) -> str:
+    return re.sub(r"[\s_\u200b\ufeff]", "", unicodedata.normalize("NFKC", label))
 
 
-def _without_unit(label: Any) -> str:
-    return _UNIT.sub("", _folded(label))
+@functools.lru_cache(maxsize=4096)
+def _spellings(label: str) -> tuple[str, str, str, str]:
+    """From the strictest: as it is, without a unit, and both without case and spaces."""
+    folded = _spaceless(label).casefold()
+    return label.strip(), _UNIT.sub("", label.strip()), folded, _UNIT.sub("", folded)
 
 
-def matches(name: str, labels: Sequence[Any]) -> list[int]:
-    """The labels closest to `name`: equal, equal but for case and spaces, or with a unit added."""
-    folded = _folded(name)
-    return (
-        [i for i, label in enumerate(labels) if str(label).strip() == name]
-        or [i for i, label in enumerate(labels) if _folded(label) == folded]
-        or [i for i, label in enumerate(labels) if _without_unit(label) == folded]
-    )
+def _texts(label: Any) -> list[str]:
+    """A MultiIndex label goes by any of its levels, or by all of them together."""
+    if isinstance(label, tuple):
+        return [str(label), *map(str, label), "_".join(map(str, label))]
+    return [label.decode(errors="replace") if isinstance(label, bytes) else str(label)]
 
 
-def positions(names: Sequence[str], labels: Sequence[Any], table: str, remedy: str) -> list[int]:
+def _all_matches(names: Sequence[str], labels: Iterable[Any]) -> list[list[int]]:
+    """The labels closest to each name: equal, with a unit added, or so but for case and spaces."""
+    spelled: dict[tuple[int, str], dict[int, str]] = {}
+    for i, label in enumerate(labels):
+        for text in _texts(label):
+            for key in enumerate(_spellings(text)):
+                spelled.setdefault(key, {})[i] = text
+    found = []
+    for name in names:
+        folded = _spellings(name)[2]
+        groups = (spelled.get(key, {}) for key in enumerate((name, name, folded, folded)))
+        places = ([i for i in g if not _is_time_for_temperature(g[i], name)] for g in groups)
+        found.append(next(filter(None, places), []))
+    return found
+
+
+def matches(name: str, labels: Iterable[Any]) -> list[int]:
+    return _all_matches([name], labels)[0]
+
+
+def present(names: Sequence[str], labels: Iterable[Any]) -> list[str]:
+    return [name for name, at in zip(names, _all_matches(names, labels), strict=True) if at]
+
+
+def has_any(labels: Iterable[Any], names: Sequence[str]) -> bool:
+    return any(_all_matches(names, labels))
+
+
+def _is_time_for_temperature(label: str, name: str) -> bool:
+    return name in ("T", "Ts", "T_s") and label.strip()[0] == "t" and names_time(label)
+
+
+def positions(
+    names: Sequence[str], labels: Sequence[Any], table: str, remedy: str, noun: str = "column"
+) -> list[int]:
     """The one column of each name."""
-    found = [matches(name, labels) for name in names]
+    found = _all_matches(names, labels)
     if missing := [name for name, places in zip(names, found, strict=True) if not places]:
-        raise ValueError(f"{table} has no column for {missing}, only {list(labels)}. {remedy}")
+        raise ValueError(f"{table} has no {noun} for {missing}, only {list(labels)}. {remedy}")
+    owners: dict[int, str] = {}
     for name, places in zip(names, found, strict=True):
         if len(places) > 1:
-            fitting = [labels[i] for i in places]
-            raise ValueError(f"{table} has several columns for {name!r}: {fitting}. Rename one.")
-        others = {other for other, at in zip(names, found, strict=True) if at == places} - {name}
-        if others:
+            several, fitting = (
+                "columns" if noun == "column" else "labels",
+                [labels[i] for i in places],
+            )
+            raise ValueError(f"{table} has several {several} for {name!r}: {fitting}. Rename one.")
+        if (other := owners.setdefault(places[0], name)) != name:
             raise ValueError(
-                f"{table} has one column, {labels[places[0]]!r}, for both {name!r} and "
-                f"{min(others)!r}. {remedy}"
+                f"{table} has one {noun}, {labels[places[0]]!r}, for both {other!r} and "
+                f"{name!r}. {remedy}"
             )
     return [places[0] for places in found]
 
 
-def first_gap(steps: Array) -> int | None:
-    """The first row that comes after a missing one."""
-    long = steps > _GAP * abs(np.median(steps[steps != 0]) if steps.any() else 0)
-    return int(long.argmax()) + 1 if long.any() else None
-
-
 def names_time(label: Any) -> bool:
+    if isinstance(label, tuple):  # below the first level, t is more likely a unit
+        return any(names_time(level) for i, level in enumerate(label) if not i or level != "t")
     if _TEMPERATURE.fullmatch(unicodedata.normalize("NFKC", str(label)).strip()):
         return False
-    return bool({_without_unit(label), _folded(label).removesuffix("s")} & _TIME_NAMES)
+    *_, folded, without_unit = _spellings(str(label))
+    return bool({without_unit, folded.removesuffix("s")} & _TIME_NAMES)
 
 
-def unit_mismatch(t: Array, dt: float) -> str | None:
-    """A sentence, if these times seem to be in another unit than the model's."""
-    steps = np.diff(t)
-    step = float(np.median(steps[steps != 0])) if steps.any() else dt
-    if 1 / _SUSPECT_RATIO < step / dt < _SUSPECT_RATIO:
-        return None
-    return (
-        f"steps by {step:g}, but the model's dt is {dt:g}. Are both in the same unit? "
-        "Date-times count in seconds."
-    )
+def may_be_temperature(label: Any) -> bool:
+    return str(label).strip() == "T"

@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fastmhe._io import cells, columns
@@ -33,6 +33,12 @@ class Table:
 
     def column(self, i: int) -> Column:
         return Column(self.labels[i], [row[i] for row in self.rows], self.lines)
+
+    def without_dashes(self) -> "Table":
+        """Without a first row of dashes and blanks, which may say that no column has a unit."""
+        if self.rows and not "".join(self.rows[0]).strip("-–—"):
+            return replace(self, rows=self.rows[1:], lines=self.lines[1:])
+        return self
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
@@ -87,12 +93,15 @@ def _find_header(text: str, names: Sequence[str]) -> tuple[str, int, list[str]]:
             labels = _labels(row)
             if not any(label[:1].isalpha() or label in names for label in labels):
                 continue
-            found = sum(bool(columns.matches(name, labels)) for name in names)
+            found = len(columns.present(names, labels))
             words = sum(bool(label) and not cells.is_number(label) for label in labels)
             # Spaces are also found inside labels and titles, so they come last.
             over_data = any(cell[:1].isdigit() or cells.is_number(cell) for cell in following)
             fitting = over_data and len(following) == len(row)
-            score = (found, fitting and (words > 1 or found > 0), delimiter != " ", words)
+            # A row of units lies over data too, but has no name for the time.
+            in_words = len(following) == len(row) > 1 and _holds_units(row)
+            timed = in_words and any(map(columns.names_time, labels))
+            score = (found, timed, fitting and (words > 1 or found > 0), delimiter != " ", words)
             if best is None or score > best[0]:
                 best = (score, delimiter, line, labels)
     if best is None:
@@ -106,12 +115,17 @@ def split(text: str, names: Sequence[str]) -> Table:
         raise ValueError("it is empty.")
     delimiter, header_line, labels = _find_header(text, names)
     rows: list[list[str]] = []
-    lines, width, short = [], len(labels), False
+    lines, width, short, under_header = [], len(labels), False, False
     for line, row in _rows(text, delimiter):
         is_comment = row[0].startswith("#") and not _is_spreadsheet_error(row)
         if line <= header_line or is_comment or row == labels:
+            under_header = under_header or line == header_line or row == labels
             continue
-        if not rows and _holds_units(row):
+        if under_header and _holds_units(row):
+            continue
+        repeats_dashes = under_header and rows[:1] == [row] and not any(map(cells.is_number, row))
+        under_header = False
+        if repeats_dashes:
             continue
         short = len(row) < width
         if any(row[width:]) or (short and delimiter == " "):
@@ -133,7 +147,8 @@ def _is_spreadsheet_error(row: list[str]) -> bool:
 
 def _holds_units(row: list[str]) -> bool:
     is_data = (cell[:1].isdigit() and "/" not in cell[:2] or cells.is_number(cell) for cell in row)
-    return len(row) > 1 and not any(is_data) and not all(map(cells.is_missing, row))
+    is_marked = len(row) > 1 or row[0][0] in "(["
+    return is_marked and not any(is_data) and not all(map(cells.is_missing, row))
 
 
 def _as_text(label: str) -> str:

@@ -1,105 +1,99 @@
-"""pandas objects and date-times as plain arrays. Only a caller's own pandas is ever used."""
+"""A model's channels, picked by name from a table or from one of its rows."""
 
-import datetime
-import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastmhe import _checks as checks
-from fastmhe._checks import Array
-from fastmhe._io import columns
+from fastmhe._io import columns, tables
+from fastmhe._io.tables import Labelled
+
+IN_ORDER = "Name them all as the model does, or give a plain array in the model's order."
 
 
-def _is(value: Any, *kinds: str) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, tuple(getattr(pandas, k) for k in kinds))
+class Frame(NamedTuple):
+    """The channels' values, the labels of the rows, and the columns that are left over."""
+
+    values: Any
+    indexes: Sequence[Any] = ()
+    spare: Labelled | None = None
 
 
-def index_of(value: Any) -> Any:
-    return value.index if _is(value, "DataFrame", "Series") else None
+def _table(value: Any, names: Sequence[str]) -> Labelled | None:
+    return None if tables.is_column(value) else tables.labelled(value, names)
 
 
 def has_columns(value: Any, names: Sequence[str]) -> bool:
-    return _is(value, "DataFrame") and any(columns.matches(name, value.columns) for name in names)
+    table = _table(value, names)
+    return table is not None and table.has_any(names)
 
 
-def _floats(column: Any, name: str) -> Array:
-    if column.dtype.kind == "O" and column.isna().all():
-        return np.full(len(column), np.nan)
-    column = column.convert_dtypes() if column.dtype.kind == "O" else column
-    if column.dtype.kind not in "fiub":
-        raise TypeError(
-            f"{name} must hold real numbers, but its column {column.name!r} holds {column.dtype}."
-        )
-    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+def by_name(table: Labelled, names: Sequence[str]) -> bool:
+    """x1, x2 beside the default names x0, x1 are another way to count, and no match."""
+    counted = [f"{name[0]}{i}" for i, name in enumerate(names)]
+    from_one = [f"{name[0]}{i + 1}" for i, name in enumerate(names)]
+    return table.has_any(names) and (list(names), table.labels) != (counted, from_one)
+
+
+def _in_order(value: Any, table: Labelled, size: int, named: bool) -> list[int] | None:
+    """The columns of a table that has none of the names, or None if it should have them."""
+    places = list(range(len(table.labels)))
+    if len(places) > size:
+        places = [i for i in places if not columns.names_time(table.labels[i])]
+    has_words = any(isinstance(label, str) for label in table.labels)
+    # The other libraries' tables also serve as plain arrays, whatever their labels.
+    is_array = hasattr(value, "shape") and not tables.is_a(value, "pandas", "DataFrame")
+    is_array = is_array and not isinstance(value, np.ndarray)
+    return places if is_array or not (named and has_words) or len(places) == size == 1 else None
+
+
+def frame(
+    value: Any, name: str, names: Sequence[str], named: bool, others: Sequence[str] = ()
+) -> Frame:
+    """A table's columns in the order of `names`. It also holds the channels `others`."""
+    table = _table(value, names)
+    if table is None:
+        if tables.is_column(value) or tables.is_a(value, "polars", "Series"):
+            return Frame(tables.floats(value, name, value.name), tables.indexes(value))
+        return Frame(value)
+    places = None if by_name(table, names) else _in_order(value, table, len(names), named)
+    taken = places or []
+    if places is None:
+        remedy = f"Rename them, or pass a plain array, as {name}.to_numpy(), to take them in order."
+        present = columns.present(others, table.labels)
+        taken = columns.positions([*names, *present], table.labels, name, remedy)
+        places = taken[: len(names)]
+    picked = [table.entry(i) for i in places]
+    floats = [tables.floats(c, name, table.labels[i]) for c, i in zip(picked, places, strict=True)]
+    found = [own for column in picked if (own := tables.indexes(column))]
+    if any(column.ndim != 1 or len(column) != len(floats[0]) for column in floats):
+        shapes = {table.labels[i]: column.shape for i, column in zip(places, floats, strict=True)}
+        raise ValueError(f"{name} has columns of the shapes {shapes}. Give one value per sample.")
+    if not all(own[0].equals(found[0][0]) for own in found):
+        raise ValueError(f"The columns of {name} have different indexes. Align them.")
+    rest = [i for i in range(len(table.labels)) if i not in taken]
+    spare = Labelled([table.labels[i] for i in rest], lambda i: table.entry(rest[i]))
+    rows = len(table.entry(0)) if table.labels else len(value)
+    array = np.column_stack(floats) if floats else np.empty((rows, 0))
+    return Frame(array, found[0] if found else (), spare)
 
 
 def channels(value: Any, name: str, names: Sequence[str], named: bool) -> Any:
-    """A frame's columns in the order of `names`. Anything that is not pandas passes through.
+    return frame(value, name, names, named).values
 
-    Columns count by position only if they or the model's channels have no names of their own.
-    """
-    if index_of(value) is None:
+
+def goes_by_name(value: Any, labelled: Labelled, names: Sequence[str]) -> bool:
+    """Labels that match no name go by position, except in a mapping, which promises no order."""
+    return by_name(labelled, names) or isinstance(value, Mapping | np.void)
+
+
+def sample(value: Any, names: Sequence[str], name: str = "The row") -> Any:
+    """One value for each of `names`, from a labelled row. Anything else passes through."""
+    row = tables.labelled(value, names)
+    if row is None or not goes_by_name(value, row, names):
         return value
-    if _is(value, "Series"):
-        return _floats(value, name)
-    labels = list(value.columns)
-    places: Sequence[int] = range(len(labels))
-    labelled = any(isinstance(label, str) for label in labels)
-    if has_columns(value, names) or (named and labelled and (len(labels), len(names)) != (1, 1)):
-        remedy = f"Rename them, or pass {name}.to_numpy() to take them in order."
-        places = columns.positions(names, labels, name, remedy)
-    floats = [_floats(value.iloc[:, i], name) for i in places]
-    return np.column_stack(floats) if floats else np.empty((len(value), 0))
-
-
-def sample(value: Any, names: Sequence[str]) -> Any:
-    """A row of a frame in the order of `names`, if it has them all. Anything else is left."""
-    if _is(value, "Series") and all(columns.matches(name, value.index) for name in names):
-        return channels(value.to_frame().T.infer_objects(), "The row", names, True)[0]
-    return value
-
-
-def is_time_index(index: Any) -> bool:
-    """Whole numbers may just count rows, so they are times only under a name that says so."""
-    if _is(index, "DatetimeIndex", "TimedeltaIndex", "PeriodIndex"):
-        return True
-    kind = getattr(getattr(index, "dtype", None), "kind", "O")
-    return kind in "fmM" or (kind in "iu" and columns.names_time(index.name))
-
-
-def _moments(t: Any) -> Any:
-    """`t` as datetime64 or timedelta64 values, or None if it holds neither."""
-    if _is(t, "Series", "Index"):
-        pandas = sys.modules["pandas"]
-        t = t.array.to_timestamp() if isinstance(t.dtype, pandas.PeriodDtype) else t
-        if t.dtype.kind == "M":
-            return pandas.DatetimeIndex(pandas.to_datetime(t, utc=True)).tz_localize(None).values
-        t = t.to_numpy()
-    items = list(t) if isinstance(t, list | tuple) or getattr(t, "dtype", None) == "O" else []
-    if items and all(isinstance(item, datetime.datetime) for item in items):
-        items = [i.astimezone(datetime.UTC).replace(tzinfo=None) if i.tzinfo else i for i in items]
-    for kind, unit in ((datetime.date, "M8[us]"), (datetime.timedelta, "m8[us]")):
-        if items and all(isinstance(item, kind) for item in items):
-            return np.array(items, unit)
-    if items and all(isinstance(item, np.datetime64 | np.timedelta64) for item in items):
-        t = np.array(items)
-    return t if isinstance(t, np.ndarray) and t.dtype.kind in "mM" else None
-
-
-def times(t: Any, name: str) -> tuple[Array, Array, Any]:
-    """The times, the steps between them, and the date-times or durations that they came from.
-
-    These count in seconds. Steps are taken before the conversion, which rounds to 0.2 µs.
-    """
-    moments = _moments(t)
-    if moments is None:
-        seconds = checks.real_array(_floats(t, name) if _is(t, "Series") else t, name)
-        return checks.require_finite(seconds, name), np.diff(seconds.ravel()), None
-    if np.isnat(moments).any():
-        raise ValueError(f"{name} holds NaT{checks.first_at(np.isnat(moments))}. Drop that row.")
-    origin = np.zeros((), moments.dtype.kind + "8[s]")
-    elapsed, second = moments - origin, np.timedelta64(1, "s")
-    return elapsed / second, np.diff(elapsed.ravel()) / second, moments.copy()
+    places = columns.positions(names, row.labels, name, IN_ORDER, "entry")
+    entries = [tables.floats(row.entry(i), name, row.labels[i]) for i in places]
+    if any(entry.size != 1 for entry in entries):
+        raise ValueError(f"{name} must have exactly one value for each of {list(names)}.")
+    return np.array([entry.item() for entry in entries])

@@ -1,6 +1,6 @@
 """What a run says about its own tuning."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +8,10 @@ import numpy as np
 from fastmhe._checks import Array
 
 # A misfit is reported if it is both unlikely to be chance and large enough to matter.
-_CHANCE = 1e-3
+_CHANCE, _DOUBT = 1e-3, 1e-2
 _SIZE_FACTOR, _BIAS, _CORRELATION = 1.2, 0.15, 0.1
 _OUTLIER_DEVIATIONS, _OUTLIER_SHARE = 5, 1e-4
-_LAGS, _FEWEST_SAMPLES = 10, 20
+_LAGS, _STRETCHES, _FEWEST_SAMPLES = 10, 10, 20
 _MAD_PER_DEVIATION = 0.6745
 # A direction is undetermined if the log leaves it more than this share of its prior variance.
 _UNREDUCED = 0.5
@@ -62,58 +62,119 @@ def _autocorrelations(values: Array) -> Array:
     return sums / (centred @ centred or 1.0)
 
 
+def _chance_of_correlations(correlations: Array, count: int) -> float:
+    """The Ljung-Box test."""
+    from scipy.special import chdtrc
+
+    statistic = count * (count + 2) * np.sum(correlations**2 / (count - 1 - np.arange(_LAGS)))
+    return chdtrc(_LAGS, statistic)
+
+
+def _chance_of_bias(values: Array, correlated: bool) -> float:
+    """Correlated values stray from zero together, so only the means of long stretches count."""
+    from scipy.special import stdtr
+
+    if correlated:
+        values = np.array([part.mean() for part in np.array_split(values, _STRETCHES)])
+    error = values.std(ddof=1) / np.sqrt(len(values)) or np.finfo(float).eps
+    return 2 * stdtr(len(values) - 1, -abs(values.mean()) / error)
+
+
+class _Verdict:
+    """One output's innovations. Outliers, and the recovery from each, are judged apart."""
+
+    def __init__(self, name: str, values: Array) -> None:
+        from scipy.special import chdtr, chdtrc
+
+        self.name, self.values = name, values
+        spread = max(1.0, np.median(np.abs(values)) / _MAD_PER_DEVIATION)
+        self.wild = np.abs(values) > _OUTLIER_DEVIATIONS * spread
+        calm = np.convolve(self.wild, np.ones(_LAGS + 1))[: len(values)] == 0
+        usual = values[calm if calm.sum() >= max(_FEWEST_SAMPLES, len(calm) / 2) else ~self.wild]
+        usual = usual if len(usual) > _LAGS else values
+
+        self.size, self.bias = float(np.sqrt(np.mean(usual**2))), float(usual.mean())
+        self.large = self.size > _SIZE_FACTOR and chdtrc(len(usual), usual @ usual) < _CHANCE
+        self.small = self.size < 1 / _SIZE_FACTOR and chdtr(len(usual), usual @ usual) < _CHANCE
+        self.correlations = _autocorrelations(usual)
+        chance = _chance_of_correlations(self.correlations, len(usual))
+        self.correlated = np.abs(self.correlations).max() > _CORRELATION and chance < _CHANCE
+        self.biased = (
+            abs(self.bias) > _BIAS * self.size and _chance_of_bias(usual, self.correlated) < _CHANCE
+        )
+        # Small innovations speak for a large P only if nothing at all speaks against it.
+        self.casts_doubt = self.large or self.biased or chance < _DOUBT
+
+    def findings(self, doubted: bool) -> Iterator[str]:
+        outliers = np.abs(self.values[1:][self.wild[1:]])
+        if self.wild[0]:
+            yield (
+                f"the first measurement is {abs(self.values[0]):.0f} deviations from what x0 "
+                "predicts. Improve x0, or raise P0."
+            )
+        if len(outliers) > len(self.values) * _OUTLIER_SHARE:
+            yield (
+                f"{len(outliers)} of {len(self.values)} innovations are outliers, up to "
+                f"{outliers.max():.0f} deviations. Use v_loss=Huber(2) if the sensor glitches, "
+                "or w_loss=L1() if the state jumps."
+            )
+        if self.correlated:
+            yield self._of_correlation()
+        elif self.large or self.small:
+            yield self._of_size(doubted)
+        if self.biased:
+            yield (
+                f"measurements are {'above' if self.bias > 0 else 'below'} their predictions by "
+                f"{abs(self.bias):.2f} deviations on average. Estimate an offset or a parameter."
+            )
+
+    def _of_size(self, doubted: bool) -> str:
+        fact = f"innovations are {self.size:.2f} times their stated size"
+        if self.large:
+            return f"{fact}, so P is too optimistic. Raise Q or R: fm.tune finds which."
+        verdict = "" if doubted else ", so P is likely too cautious"
+        return f"{fact}{verdict}. Lower Q or R: fm.tune finds which."
+
+    def _of_correlation(self) -> str:
+        first, second = self.correlations[:2]
+        # Noise that the estimate has taken in is given back at the next sample, and then gone.
+        if first < -max(_CORRELATION, 2 * abs(second)):
+            advice = "The estimate follows the noise: lower Q against R, or call fm.tune."
+        else:
+            advice = (
+                "Raise Q against R if the estimate lags, or call fm.tune. But if the sensor has a "
+                "slow error, or the model lacks dynamics, add a state for that instead."
+            )
+        verdict = "is too optimistic" if self.large else "may be far too small, whatever their size"
+        largest = _largest(self.correlations)
+        return f"innovations are correlated ({largest:.2f}), so P {verdict}. {advice}"
+
+
+def _largest(correlations: Array) -> float:
+    return float(correlations[np.abs(correlations).argmax()])
+
+
+def judge_outputs(names: Sequence[str], innovations: Array) -> tuple[dict[str, Fit], list[str]]:
+    """`innovations` has a column for each output."""
+    fits, findings, verdicts = {}, [], []
+    for name, column in zip(names, innovations.T, strict=True):
+        # In the order of arrival, so that a slow sensor's neighbours are its own last readings.
+        values = column[np.isfinite(column)]
+        count = len(values)
+        if count < _FEWEST_SAMPLES:
+            fits[name] = Fit(count, np.nan, np.nan, np.nan)
+            findings.append(f"{name}: {count} measurements are too few to judge the noise by.")
+            continue
+        size, bias = float(np.sqrt(np.mean(values**2))), float(values.mean())
+        fits[name] = Fit(count, size, bias, _largest(_autocorrelations(values)))
+        verdicts.append(_Verdict(name, values))
+    doubted = any(verdict.casts_doubt for verdict in verdicts)
+    return fits, findings + [f"{v.name}: {text}" for v in verdicts for text in v.findings(doubted)]
+
+
 def judge_innovations(name: str, innovations: Array) -> tuple[Fit, list[str]]:
-    from scipy.special import chdtr, chdtrc
-
-    # In the order of arrival, so that a slow sensor's neighbours are its own last readings.
-    values = innovations[np.isfinite(innovations)]
-    count = len(values)
-    if count < _FEWEST_SAMPLES:
-        fit = Fit(count, np.nan, np.nan, np.nan)
-        return fit, [f"{name}: {count} measurements are too few to judge the noise by."]
-    correlations = _autocorrelations(values)
-    size, bias = float(np.sqrt(np.mean(values**2))), float(values.mean())
-    fit = Fit(count, size, bias, float(correlations[np.abs(correlations).argmax()]))
-
-    findings = []
-    spread = max(1.0, np.median(np.abs(values)) / _MAD_PER_DEVIATION)
-    wild = np.abs(values) > _OUTLIER_DEVIATIONS * spread
-    usual, outliers = values[~wild], np.abs(values[1:][wild[1:]])
-    if wild[0]:
-        findings.append(
-            f"{name}: the first measurement is {abs(values[0]):.0f} deviations from what x0 "
-            "predicts. Improve x0, or raise P0."
-        )
-    if len(outliers) > count * _OUTLIER_SHARE:
-        findings.append(
-            f"{name}: {len(outliers)} of {count} innovations are outliers, up to "
-            f"{outliers.max():.0f} deviations. Use v_loss=Huber(2) if the sensor glitches, "
-            "or a w_loss if the state jumps."
-        )
-    size, squares = float(np.sqrt(np.mean(usual**2))), usual @ usual
-    if size > _SIZE_FACTOR and chdtrc(len(usual), squares) < _CHANCE:
-        findings.append(
-            f"{name}: innovations are {size:.2f} times their stated size, so P is too optimistic. "
-            "Raise Q or R."
-        )
-    if size < 1 / _SIZE_FACTOR and chdtr(len(usual), squares) < _CHANCE:
-        findings.append(
-            f"{name}: innovations are {size:.2f} times their stated size, so P is too cautious. "
-            "Lower Q or R."
-        )
-    offset = usual.mean() / (size or 1.0)
-    if abs(offset) > _BIAS and chdtrc(1, len(usual) * offset**2) < _CHANCE:
-        findings.append(
-            f"{name}: measurements are {'above' if offset > 0 else 'below'} their predictions by "
-            f"{abs(usual.mean()):.2f} deviations on average. Estimate an offset or a parameter."
-        )
-    ljung_box = count * (count + 2) * np.sum(correlations**2 / (count - 1 - np.arange(_LAGS)))
-    if abs(fit.correlation) > _CORRELATION and chdtrc(_LAGS, ljung_box) < _CHANCE:
-        advice = "Raise Q against R, or look for dynamics that the model lacks."
-        if correlations[0] < -_CORRELATION:
-            advice = "The estimate follows the noise: lower Q against R."
-        findings.append(f"{name}: innovations are correlated ({fit.correlation:.2f}). {advice}")
-    return fit, findings
+    fits, findings = judge_outputs([name], innovations[:, None])
+    return fits[name], findings
 
 
 def undetermined_groups(names: Sequence[str], prior: Array, P: Array) -> list[tuple[str, ...]]:

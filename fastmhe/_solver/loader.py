@@ -1,6 +1,7 @@
 """The addresses of the compiled solver's exported functions."""
 
 import functools
+import sys
 from pathlib import Path
 
 from fastmhe._codegen import cache
@@ -9,9 +10,9 @@ from fastmhe._codegen.llvm import Library
 _PACKAGE = "fastmhe._solver"
 
 
-def cache_file() -> Path:
-    folders = (Path(__file__).parents[1] / name for name in ("_solver", "_schema", "_codegen"))
-    return cache.cache_file(path for folder in folders for path in folder.rglob("*.py"))
+def cache_file() -> Path | None:
+    packages = (_PACKAGE, "fastmhe._schema", "fastmhe._codegen")
+    return cache.cache_file(source for package in packages for source in cache.sources(package))
 
 
 @functools.cache
@@ -22,6 +23,11 @@ def library() -> Library:
 @functools.lru_cache(maxsize=64)
 def _address(loaded: Library, name: str) -> int:
     address = loaded.address(f"{_PACKAGE}.{name}")
+    if not address and getattr(sys, "frozen", False):
+        raise ImportError(
+            f"This application was frozen without the module of {_PACKAGE}.{name}. Include all of "
+            "fastmhe's modules, as PyInstaller does with --collect-submodules fastmhe."
+        )
     if not address:
         raise KeyError(name)
     return address

@@ -160,3 +160,18 @@ def test_a_missing_extra_is_named_before_any_work(monkeypatch, capsys):
     assert main([*RUN, "--plot", "out.png"]) == 2
     printed = capsys.readouterr().err
     assert "fastmhe[plot]" in printed and "building" not in printed
+
+
+def test_several_logs_follow_each_other_and_inputs_are_held_across_them(capsys):
+    Path("log.csv").write_text("time,pump,gauge\n2025-03-13 23:59:59,1,0.1\n")
+    rows = ["2025-03-13 23:59:59.5,,", "2025-03-14 00:00:01,0,0.9", "2025-03-14 00:00:02,,0.3"]
+    Path("more.csv").write_text("\n".join(["time,pump,gauge", *rows, ""]))
+    assert main([*RUN, "more.csv", "--hold-inputs"]) == 0
+    written = table(capsys.readouterr().out)
+    expected = runpy.run_path("estimator.py")["mhe"].run(Y, U, t=T)
+    assert_array_equal(np.array(written["level"], float), expected.x[:, 0])
+    assert written["time"][-1] == "2025-03-14 00:00:02"
+    assert main([*RUN, "more.csv", "log.csv", "--hold-inputs"]) == 2
+    assert "Give the logs in order" in capsys.readouterr().err
+    assert main([*RUN, "more.csv", "-o", "more.csv"]) == 2
+    assert "overwrite the log" in capsys.readouterr().err

@@ -53,6 +53,11 @@ FORMS = {
     "decomposed accent": CLEAN.replace("é", "e\u0301"),
     "units in header": "Time (s),pump speed [rpm],température (°C)\n" + BODY,
     "units under header": f"{HEADER}\ns,1/min,°C\n{BODY}",
+    "dashes for units": f"{HEADER}\n-,-,–\n{BODY}",
+    "blanks and dashes for units": f"{HEADER}\n,-,\n{BODY}",
+    "some units": f"{HEADER}\n[s],,[-]\n{BODY}",
+    "repeated units": f"{HEADER}\ns,-,K\n" + BODY.replace("2.5,", f"{HEADER}\ns,-,K\n2.5,"),
+    "repeated dashes": f"{HEADER}\n,-,-\n" + BODY.replace("2.5,", f"{HEADER}\n,-,-\n2.5,"),
     "title": "Rig 4; run 2, température\n\nstarted,2024-03-01,\n" + CLEAN,
     "title that is a name": "température\n" + CLEAN,
     "comments": f"# {HEADER}\n# calibrated\n{BODY}# end\n",
@@ -119,7 +124,9 @@ FAULTS = {
     "line 2 has 5 cells": EUROPEAN.replace(";", ","),
     "another decimal mark": EUROPEAN.replace("21,5", "21.5"),
     "line 4 is cut off": CLEAN[:-6],
-    "line 3, column 'time', holds '0', which is not later": stamped(1, 0),
+    "line 3, column 'time', holds '0', which is earlier": stamped(1, 0),
+    "repeats its values, as a temperature": stamped(20, 20, 21).replace("time", "T"),
+    "as if rounded": stamped(*np.arange(20) // 4 * 4),
     "holds 'Total'": stamped("2024-03-01 10:00:00", "Total"),
     "could be its time column": "elapsed," + stamped("0,0", "1,1"),
     "'02/02/2024 00:00:01', in which day, month": AMBIGUOUS_DATES,
@@ -176,3 +183,19 @@ def test_a_model_without_names_takes_the_only_columns_that_fit(read):
 @pytest.mark.parametrize("label", ["T (°C)", "T [K]", "t (degC)", "Ts"])
 def test_a_rising_temperature_is_not_the_clock(read, label):
     assert read(CLEAN.replace("time", label))[2] is None
+
+
+def test_units_under_a_header_without_the_models_names(read):
+    for text in ("time,level\ns,m\n0,1.5\n1,2\n", "level\n[m]\n1.5\n2\n", "t;a\n;-\n0;1,5\n1;2\n"):
+        assert_array_equal(read(text, UNNAMED)[0], [[1.5], [2]])
+    assert_array_equal(read("level\n-\n2\n", UNNAMED)[0], [[np.nan], [2]])
+
+
+def test_an_empty_input_holds_its_last_value_on_request(read):
+    text = f"{HEADER}\n0,5,1\n1,,\n2,NaN,3\n3,0,4\n4,,5\n"
+    Y, U, _ = read(text, hold_inputs=True)
+    assert_array_equal(np.c_[Y, U].T, [[1, np.nan, 3, 4, 5], [5, 5, 5, 0, 0]])
+    with pytest.raises(ValueError, match="line 3.*hold inputs option"):
+        read(text)
+    with pytest.raises(ValueError, match="line 2.*no earlier value"):
+        read(text.replace("0,5", "0,"), hold_inputs=True)

@@ -183,3 +183,16 @@ def test_a_block_keeps_python_controls_names_and_warns_of_failures():
     assert (block.input_labels, block.output_labels) == (["y[0]", "u[0]"], ["x_hat[0]"])
     with pytest.warns(RuntimeWarning, match="MEASUREMENT_REJECTED"):
         ct.input_output_response(block, np.arange(3), [[0, 1e9, 0], [0, 0, 0]])
+
+
+def test_a_block_takes_1e300_for_a_missing_value_and_warns_of_nan():
+    kalman = fm.KalmanFilter(fm.Model.linear(0.9, 1, 1, dt=0.1), Q=1, R=0.01, x0=0, P0=1)
+    block, T = fm.to_control(kalman), 0.1 * np.arange(10)
+    gappy = np.where(np.arange(10) % 3 == 1, np.nan, T)
+    loop = ct.interconnect([block], inputs=block.input_labels, outputs=block.output_labels)
+    expected = kalman.run(gappy, -T).x.T
+    for system in (block, loop):
+        response = ct.input_output_response(system, T, [np.nan_to_num(gappy, nan=1e300), -T])
+        assert_allclose(response.outputs, expected, atol=1e-12)
+    with pytest.warns(RuntimeWarning, match="nan=1e300"):
+        ct.input_output_response(block, T, [gappy, -T])
