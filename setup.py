@@ -64,7 +64,7 @@ def extension(name: str, source: Path, flags: list[str]) -> Extension:
 
 
 write_schema()
-sources = [*Path("csrc").glob("*.pyx"), *Path("csrc/implicit").glob("*.pyx")]
+sources = [*Path("csrc").glob("*.pyx"), *Path("csrc/integrators").glob("*.pyx")]
 extensions = [extension(path.stem, path, []) for path in sorted(sources)]
 extensions += [
     extension(f"qp_{name}", Path(f"csrc/qp/qp_{name}.pyx"), flags)

@@ -38,7 +38,7 @@ cdef inline int64_t check_sample(Port* port, int64_t verbs, bint has_u, double d
             return BAD_U
     if verbs & PREDICTS and sample.u_shape[0] and not (has_u or sample.has_input):
         return NO_INPUT
-    if not (isnan(dt) or dt == model_dt or (port.continuous and 0 < dt < INFINITY)):
+    if not (isnan(dt) or dt == model_dt or dt == 0 or (port.continuous and 0 < dt < INFINITY)):
         return BAD_DT
     sample.has_u = has_u
     sample.dt = model_dt if isnan(dt) else dt
@@ -66,8 +66,11 @@ cdef inline int64_t call_from_numba(
     if result == ACCEPTED:
         if verbs & UPDATES:
             result = est.update(est)
-        if verbs & PREDICTS:
+        if verbs & PREDICTS and result >= 0:
             est.predict(est)
         memcpy(x, est.results.x if verbs & UPDATES else newest_state(est), 8 * est.window.plant.nx)
+    if est.notices.pending:
+        with gil:
+            (<object>port.runner)._give_notice()
     unlock(&port.busy)
     return result

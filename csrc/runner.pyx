@@ -4,6 +4,7 @@ cimport cython
 cimport numpy as cnp
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.math cimport NAN
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 from estimator_schema cimport ACCEPTED, PREDICTS, UPDATES, Estimator, Port, clock_call, port_call
@@ -68,6 +69,7 @@ cdef class Runner:
     def __cinit__(self):
         self._port = schema.Port()
         self.port = <Port*><size_t>self._port.address
+        self.port.runner = <void*>self
 
     def _bind(self, layout, **port):
         self._port.assign(**port)
@@ -98,6 +100,14 @@ cdef class Runner:
         cdef cnp.npy_intp size = self.port.estimator.window.plant.nx
         return copy_block(newest_state(self.port.estimator), 0, 1, &size)
 
+    @cython.final
+    cdef object call_with(self, int verbs, y, u, dt, dict options):
+        self.lock()
+        try:
+            return self._checked(verbs & UPDATES, verbs & PREDICTS, y, u, dt, **options)
+        finally:
+            unlock(&self.port.busy)
+
     def _lock(self):
         self.lock()
 
@@ -115,54 +125,56 @@ cdef class Runner:
         cdef Estimator* est
         cdef double step = NAN
         cdef Estimate result = None
-        if isinstance(dt, float):
+        cdef int64_t status
+        if is_plain_number(dt):
             step = dt
         self.lock()
         try:
             est = self.port.estimator
             if not (
                 est
-                and (dt is None or step > 0)
+                and (dt is None or step >= 0)
                 and (not verbs & UPDATES or read_floats(y, est.sample.y_shape[0], est.sample.y))
                 and (u is None or read_floats(u, est.sample.u_shape[0], est.sample.u))
                 and check_sample(self.port, verbs, u is not None, step) == ACCEPTED
             ):
-                return self._checked(verbs & UPDATES, verbs & PREDICTS, y, u, dt, None, 0)
+                return self._checked(verbs & UPDATES, verbs & PREDICTS, y, u, dt)
             if verbs & UPDATES:
                 with nogil:
-                    est.update(est)
+                    status = est.update(est)
+                if status < 0:
+                    return self._checked(verbs & UPDATES, verbs & PREDICTS, y, u, dt)
                 result = self.estimate()
             if verbs & PREDICTS:
                 with nogil:
                     est.predict(est)
-            if est.edge_state >= 0:
+            if est.notices.pending:
                 self._give_notice()
             return result if verbs & UPDATES else self.state()
         finally:
             unlock(&self.port.busy)
 
-    def update(self, y, u=None, *, R=None, delay=0):
+    def update(self, y, u=None, *, R=None, delay=0, replace=False):
         """Uses the current sample's measurement and returns an `Estimate`.
 
         NaN in `y` is a missing channel. `u` matters only where h reads it, and defaults to the
         last input. `R` replaces the measurement covariance for this call. `delay=d` files the
-        measurement under the sample d steps back.
+        measurement under the sample d steps back. `replace=True` says that a channel's earlier
+        reading in that sample is meant to be replaced.
 
         Example:
             >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
             >>> kf.update(2.0, R=3).x
             array([0.5])
         """
-        if R is None and type(delay) is int and delay == 0:
+        if R is None and type(delay) is int and delay == 0 and replace is False:
             return self.call(UPDATES, y, u, None)
-        self.lock()
-        try:
-            return self._checked(True, False, y, u, None, R, delay)
-        finally:
-            unlock(&self.port.busy)
+        return self.call_with(UPDATES, y, u, None, {"R": R, "delay": delay, "replace": replace})
 
     def predict(self, u=None, *, dt=None):
         """Applies `u` for `dt`, moves to the next sample, and returns the predicted state.
+
+        With `dt=0` the next sample is at the same instant: the state stays, and no noise enters.
 
         Example:
             >>> kf = fm.KalmanFilter(fm.Model.linear(1, 2, 1), Q=1, R=1, x0=0, P0=1)

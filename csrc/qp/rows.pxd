@@ -76,7 +76,7 @@ cdef inline double row_scale(Qp* qp, int64_t k, int64_t i) noexcept nogil:
     cdef Size j
     cdef double total = 0, nominal = qp.penalties.nominal[k * qp.rows + i]
     cdef double* deviation = qp.dynamics.noise_scale
-    if nominal < INFINITY:
+    if 0 < nominal < INFINITY:
         return sqrt(nominal)
     if i >= qp.state_rows:
         return deviation[qp.residuals.index[i]]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._estimators import notices, runs, snapshot, storage
-from fastmhe._estimators.history import History, history, warn_of_failures
+from fastmhe._estimators.history import History, history, warn_of_trouble
 from fastmhe._estimators.memory import Memory
 from fastmhe._ext.estimate import Estimate
 from fastmhe._ext.runner import Runner
@@ -20,7 +20,6 @@ from fastmhe._formulation.specification import MAX_HORIZON, Specification, check
 from fastmhe._io import frames, logs
 from fastmhe._io.logs import CheckedLog
 from fastmhe._model import Model
-from fastmhe._schema.estimator import NO_EDGE
 
 _FIRST_CAPACITY = 64
 # Other libraries let a program assign these. Here that would silently change nothing.
@@ -59,9 +58,7 @@ class BaseEstimator(Runner):
             >>> kf.run([2.0, np.nan, 1.0]).x.ravel()
             array([1., 1., 1.])
         """
-        result = self._run(logs.check_log(self.model, Y, U, t))
-        self._give_notice(3)
-        return warn_of_failures(result)
+        return warn_of_trouble(self._run(logs.check_log(self.model, Y, U, t)))
 
     def smooth(
         self, Y: ArrayLike, U: ArrayLike | None = None, *, t: ArrayLike | None = None
@@ -77,10 +74,8 @@ class BaseEstimator(Runner):
         """
         log = logs.check_log(self.model, Y, U, t)
         with self._exclusive():
-            results = runs.smooth(self._memory, log)
-            smoothed = history(self._memory.spec, log, results, self._memory.est.sample.known)
-        self._give_notice(3)
-        return warn_of_failures(smoothed)
+            smoothed = history(self._memory, log, runs.smooth(self._memory, log))
+        return warn_of_trouble(smoothed)
 
     def forecast(self, U: ArrayLike | None = None, *, steps: int | None = None) -> Array:
         """The states after the current sample, without noise or bounds.
@@ -212,7 +207,7 @@ class BaseEstimator(Runner):
             runs.run(self._memory, log, results)
             if log.t is not None and len(log.t):
                 self._last_run = (float(log.t[-1]), self._memory.est.samples)
-            return history(self._memory.spec, log, results, self._memory.est.sample.known)
+            return history(self._memory, log, results)
 
     def _rebuild(
         self, spec: Specification, saved: snapshot.Snapshot | None = None, room: int = 0
@@ -226,6 +221,8 @@ class BaseEstimator(Runner):
         if saved:
             snapshot.put(memory, saved)
             self._last_run = (float(saved["last_time"]), int(saved["last_time_samples"]))
+        if hasattr(self, "_memory"):
+            memory.est.notices = self._memory.est.notices
         self._memory = memory
         self._bind(
             memory.layout,
@@ -236,11 +233,8 @@ class BaseEstimator(Runner):
         )
 
     def _give_notice(self, stacklevel: int = 2) -> None:
-        """Says once what the statuses cannot."""
-        est, names = self._memory.est, (*self.model.states, *self._memory.spec.parameters)
-        if est.edge_state >= 0:
-            name, est.edge_state = names[est.edge_state], NO_EDGE
-            warnings.warn(notices.edge(name, est.edge_width), RuntimeWarning, stacklevel)
+        for text in notices.take_pending(self._memory.spec, self._memory.est.notices).values():
+            warnings.warn(text, RuntimeWarning, stacklevel)
 
     def _snapshot(self) -> snapshot.Snapshot:
         time, samples = self._last_run
@@ -261,14 +255,16 @@ class BaseEstimator(Runner):
         est, (time, samples) = self._memory.est, self._last_run
         if log.t is None or not len(log.t) or samples != est.samples or est.updated:
             return
-        if log.t[0] <= time:
+        if log.t[0] < time:
             raise ValueError(
                 f"t starts at {float(log.t[0])!r}, but the last run ended at {time!r}: time would "
                 "run backwards. Call reset() to start a new log."
             )
         dt = self.model._step
         # Date-times are large numbers, whose difference is off by their rounding.
-        if abs(log.t[0] - time - dt) > np.spacing(abs(time)):
+        if log.t[0] == time:
+            dt = 0.0
+        elif abs(log.t[0] - time - dt) > np.spacing(abs(time)):
             dt = logs.check_steps(self.model, log.t[:1] - time, "t")[0]
         est.sample.assign(dt=dt, has_u=False)
         self._memory.enter("logs.retime")
@@ -311,10 +307,19 @@ class BaseEstimator(Runner):
         return delay
 
     def _checked(
-        self, updates: int, predicts: int, y: Any, u: Any, dt: Any, R: Any, delay: Any
+        self,
+        updates: int,
+        predicts: int,
+        y: Any,
+        u: Any,
+        dt: Any,
+        R: Any = None,
+        delay: Any = 0,
+        replace: Any = False,
     ) -> Estimate | Array:
         """update, predict and step for whatever the runner does not take itself."""
         model, delay = self.model, self._check_delay(delay)
+        replace = checks.flag(replace, "replace")
         if updates:
             y = checks.vector(frames.sample(y, model.outputs), "y", model.ny, "output")
             logs.check_measurements(y, "y")
@@ -323,35 +328,36 @@ class BaseEstimator(Runner):
             checks.require_finite(u, "u")
         elif predicts:
             self._require_input("u")
-        if dt is not None:
-            dt = logs.check_steps(model, np.array([checks.positive(dt, "dt")]), "dt")[0]
+        dt = model._step if dt is None else checks.positive(dt, "dt", or_zero=True)
+        dt = dt and logs.check_steps(model, np.array([dt]), "dt")[0]
         if R is not None:
             R = checks.covariance(R, "R", model.ny, "output", definite=True)
 
         with self._undone_on_error():
             self._make_room(bool(predicts), "This sample")
             sample = self._memory.est.sample
-            sample.assign(has_u=u is not None, dt=dt or model._step)
+            sample.assign(has_u=u is not None, dt=dt)
             sample.u[:] = 0 if u is None else u
-            estimate = self._update(y, R, delay) if updates else None
+            estimate = self._update(y, R, delay, replace) if updates else None
             if predicts:
                 self._memory.enter("sample.predict")
             elif self._memory.calls_python:
                 # Now, while an error can still be undone: a snapshot would do it unguarded.
                 self._memory.enter("sample.settle")
-        self._give_notice()
+        self._give_notice(3)
         return estimate or self._state()
 
-    def _update(self, y: Array, R: Array | None, delay: int) -> Estimate:
+    def _update(self, y: Array, R: Array | None, delay: int, replace: bool) -> Estimate:
         memory = self._memory
         memory.est.sample.y[:] = y
         try:
-            memory.est.sample.delay = delay
+            memory.est.sample.assign(delay=delay, replaces=replace)
             if R is not None:
                 memory.set_measurement_covariance(R)
-            self._memory.enter("sample.update")
+            if self._memory.enter("sample.update") < 0:
+                raise ValueError(notices.CHANGED_INPUT)
         finally:
-            memory.est.sample.delay = 0
+            memory.est.sample.assign(delay=0, replaces=False)
             if R is not None:
                 memory.set_measurement_covariance(memory.spec.R)
         return self._estimate()

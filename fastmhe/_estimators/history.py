@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastmhe._checks import Array
-from fastmhe._estimators import review
-from fastmhe._estimators.result_layout import ResultLayout
+from fastmhe._estimators import notices, review
+from fastmhe._estimators.memory import Memory
 from fastmhe._extras import require
 from fastmhe._formulation.specification import Specification
 from fastmhe._io import plot
 from fastmhe._io.logs import CheckedLog
 from fastmhe._io.plot import Panel
 from fastmhe._io.report import Report, describe_group, judge_innovations, undetermined_groups
-from fastmhe._schema.estimator import Results
+from fastmhe._schema.estimator import LONG_STEP, Results
 from fastmhe._schema.status import LAST_OK, Status
 
 _STATUSES = np.array([None] * len(Status), dtype=object)
@@ -54,6 +54,7 @@ class History:
     _fixed_values: Array  # of the model's parameters, during the run
     _joint_P: Array  # of the states and the estimated parameters
     _innovation_variance: Array
+    _notices: dict[int, str]  # those that this run raised
 
     def __len__(self) -> int:
         return len(self.x)
@@ -115,9 +116,11 @@ class History:
             for name, column in zip(self._spec.model.outputs, self.innovation.T, strict=True):
                 fits[name], misfits = judge_innovations(name, column)
                 findings += misfits
-        start = review.start_uncertainty(
+        start, raised = review.solve_as_whole(
             self._spec, self._log, self._augmented, self.P, self._values
         )
+        if long_step := (raised | self._notices).get(LONG_STEP):
+            findings.insert(0, long_step)  # first, since it may be the cause of all the others
         if start is None:
             findings.append("What the log determines is unknown: it has no solution as a whole.")
         else:
@@ -205,9 +208,8 @@ class History:
         return plot.draw(new_figure, *self._time_axis(), panels, ~self.ok)
 
 
-def history(spec: Specification, log: CheckedLog, results: Results, known: Array) -> History:
-    """`known` holds the inputs, the parameters' values and dt, as the model is given them."""
-    layout, model = ResultLayout(spec), spec.model
+def history(memory: Memory, log: CheckedLog, results: Results) -> History:
+    spec, layout, model = memory.spec, memory.layout, memory.spec.model
     return History(
         x=np.ascontiguousarray(results.x[:, : model.nx]),
         P=np.ascontiguousarray(results.P[:, : model.nx, : model.nx]),
@@ -219,13 +221,16 @@ def history(spec: Specification, log: CheckedLog, results: Results, known: Array
         **layout.named(dict(results.items())),
         _spec=spec,
         _log=log,
-        _fixed_values=known[model.nu : -1].copy(),
+        _fixed_values=memory.est.sample.known[model.nu : -1].copy(),
+        _notices=notices.take_pending(spec, memory.est.notices),
         _joint_P=results.P,
         _innovation_variance=results.innovation_variance,
     )
 
 
-def warn_of_failures(history: History) -> History:
+def warn_of_trouble(history: History) -> History:
+    for text in history._notices.values():
+        warnings.warn(text, RuntimeWarning, stacklevel=3)
     failed = np.flatnonzero(~history.ok)
     if len(failed):
         warnings.warn(

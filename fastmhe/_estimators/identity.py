@@ -21,7 +21,7 @@ from fastmhe._schema.tolerances import WIDE
 # How far the probes lie from the newest state, in its typical deviations.
 _DISTANCES = np.array([0.001, 0.03, 0.3, 0.3, 1.0, 1.0])
 # Allowed differences, as shares of a value, and of its range over the probes.
-_EXPLICIT, _IMPLICIT, _OF_RANGE = 1e-11, 1e-7, 1e-5
+_FIXED, _ADAPTIVE, _OF_RANGE = 1e-11, 1e-7, 1e-5
 
 
 def structure(kind: str, spec: Specification) -> dict[str, Any]:
@@ -100,6 +100,6 @@ def agree(spec: Specification, saved: Array, found: Array) -> bool:
     if np.isfinite(saved).any() and not both.any():
         return False
     saved, found = np.where(both, saved, np.nan), np.where(both, found, np.nan)
-    share = _IMPLICIT if spec.model._recipe.method == "radau" else _EXPLICIT
+    share = _ADAPTIVE if spec.model._continuous and not spec.model._has_fixed_steps else _FIXED
     allowed = share * abs(saved) + _OF_RANGE * (np.fmax.reduce(saved) - np.fmin.reduce(saved))
     return not (abs(saved - found) > allowed).any()

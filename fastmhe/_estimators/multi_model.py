@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from fastmhe._formulation.specification import (
 )
 from fastmhe._model import Model
 from fastmhe._model.mixture import mixed_matrices, mixed_model
-from fastmhe._model.stage import MAX_DIMENSION
+from fastmhe._model.stage import MAX_DIMENSION, Traced
 
 _TYPICAL_HORIZON = 100
 
@@ -133,7 +134,17 @@ def _mixture(models: Any) -> Model:
                     f"models[{i}] has the {noun} {list(own)}, and models[0] has {list(first)}. "
                     "Put them in the same order."
                 )
-    return mixed
+    fixed = [model._recipe.substeps for model in models if model._has_fixed_steps]
+    if not fixed:
+        return mixed
+    halved = mixed_model([_with_halved_steps(model) for model in models])._dynamics
+    return replace(mixed, _halved=halved, _recipe=replace(mixed._recipe, substeps=max(fixed)))
+
+
+def _with_halved_steps(model: Model) -> Model:
+    if not isinstance(model._dynamics, Traced):
+        return model
+    return replace(model, _dynamics=replace(model._dynamics, substeps=2 * model._dynamics.substeps))
 
 
 def _check_weights(given: Any, count: int) -> Array:

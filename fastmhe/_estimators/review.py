@@ -6,6 +6,7 @@ import numpy as np
 
 from fastmhe._checks import Array
 from fastmhe._estimators.memory import Memory
+from fastmhe._estimators.notices import take_pending
 from fastmhe._estimators.runs import as_one_problem
 from fastmhe._formulation.specification import DEFAULT_MAX_ITER, DEFAULT_TOL, Specification
 from fastmhe._io.logs import CheckedLog
@@ -25,13 +26,14 @@ def outputs_at(spec: Specification, log: CheckedLog, x: Array, values: Array) ->
     return Y
 
 
-def start_uncertainty(
+def solve_as_whole(
     spec: Specification, log: CheckedLog, x: Array, P: Array, values: Array
-) -> tuple[Array, Array] | None:
+) -> tuple[tuple[Array, Array] | None, dict[int, str]]:
     """Prior variances of the first state and the parameters, and their covariance after the log.
 
     A filter's own P will not do. It linearises each sample at other parameter values, and so gains
     information that no data holds. None if the log cannot be solved as one problem.
+    The notices that the solve raised come second.
     """
     model, nx = spec.model, spec.model.nx
     variances = [np.diag(spec.P0), x[:, :nx].var(axis=0), np.diag(P[0])]
@@ -44,6 +46,8 @@ def start_uncertainty(
     results.x[:, :nx], results.x[:, nx:] = x[:, :nx], x[-1, nx:]
     memory.load(log, results)
     outcome = memory.enter("logs.smooth")
+    raised = take_pending(spec, memory.est.notices)
     if outcome < 0 or not np.isfinite(results.P[0]).all():
-        return None
-    return np.array([*wide, *(p.variance for p in spec.parameters.values())]), results.P[0]
+        return None, raised
+    prior = np.array([*wide, *(p.variance for p in spec.parameters.values())])
+    return (prior, results.P[0]), raised

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from fastmhe._estimators.memory import Memory
+from fastmhe._estimators.notices import CHANGED_INPUT
 from fastmhe._formulation.specification import Specification
 from fastmhe._io.logs import CheckedLog
 from fastmhe._progress import Progress
 from fastmhe._schema import status
-from fastmhe._schema.estimator import NO_EDGE, Results
+from fastmhe._schema.estimator import LONG_STEP, NOTICES, Results
 
 # Native code cannot be interrupted, so a long log goes in pieces of about this many seconds.
 _PIECE_SECONDS = 0.1
@@ -26,7 +27,8 @@ def run(memory: Memory, log: CheckedLog, results: Results) -> None:
             while done < rows:
                 started, stop = time.perf_counter(), min(rows, done + piece)
                 memory.est.log.assign(start=done, stop=stop)
-                memory.enter("logs.run")
+                if memory.enter("logs.run") < 0:
+                    raise ValueError(f"In the first row, {CHANGED_INPUT}")
                 pace = _PIECE_SECONDS / (time.perf_counter() - started + 1e-9)
                 piece, done = max(1, int(piece * min(pace, 32))), stop
                 progress.show(done)
@@ -65,7 +67,9 @@ def _whole_spec(spec: Specification, rows: int) -> Specification:
 def _filtered(origin: Memory, log: CheckedLog) -> Results:
     spec, results = origin.spec, origin.layout.results(len(log.Y))
     horizon = min(spec.horizon or _GUESS_HORIZON, _GUESS_HORIZON)
-    run(_fresh(origin, replace(as_one_problem(spec), horizon=horizon), horizon + 1), log, results)
+    memory = _fresh(origin, replace(as_one_problem(spec), horizon=horizon), horizon + 1)
+    run(memory, log, results)
+    origin.take_notices(memory, LONG_STEP)
     return results
 
 
@@ -79,8 +83,7 @@ def smooth(origin: Memory, log: CheckedLog) -> Results:
     results.x[:] = memory.est.initial.mean[: spec.n] if affine else _filtered(origin, log).x
     memory.load(log, results)
     outcome = memory.enter("logs.smooth")
-    if origin.est.edge_state == NO_EDGE:
-        origin.est.assign(edge_state=memory.est.edge_state, edge_width=memory.est.edge_width)
+    origin.take_notices(memory, *NOTICES)
     sqp = memory.est.solver.sqp
     iterations, factorizations = sqp.iterations, round(sqp.factorizations)
     weights = memory.models.weights if spec.mixture else 0

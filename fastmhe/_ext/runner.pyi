@@ -17,6 +17,7 @@ class Runner:
         *,
         R: ArrayLike | None = None,
         delay: int = 0,
+        replace: bool = False,
     ) -> Estimate: ...
     def predict(self, u: ArrayLike | None = None, *, dt: float | None = None) -> Array: ...
     def step(

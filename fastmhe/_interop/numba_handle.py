@@ -27,6 +27,7 @@ from numba.extending import (
 
 from fastmhe._checks import Array
 from fastmhe._estimators.base import BaseEstimator
+from fastmhe._estimators.notices import CHANGED_INPUT
 from fastmhe._ext.estimate import Estimate
 from fastmhe._ext.runner import NUMBA_ENTRY
 from fastmhe._schema.estimator import (
@@ -34,6 +35,7 @@ from fastmhe._schema.estimator import (
     BAD_U,
     BAD_Y,
     BUSY,
+    LATER_INPUT,
     NO_INPUT,
     PREDICTS,
     UPDATES,
@@ -191,7 +193,7 @@ def _compile_duration(dt: Any) -> Any:
         return lambda dt: math.nan
     if not isinstance(dt, _REAL):
         raise TypingError(f"dt must be a number, not {dt}.")
-    return lambda dt: np.float64(dt) if dt > 0 else -1.0
+    return lambda dt: np.float64(dt) if dt >= 0 else -1.0
 
 
 @register_jitable
@@ -207,7 +209,9 @@ def _call(handle: Any, verbs: int, y: Any, u: Any, dt: Any) -> CompiledEstimate:
     if status == -NO_INPUT:
         raise ValueError("u is missing. The model has inputs, and none has been given yet.")
     if status == -BAD_DT:
-        raise ValueError("dt must be positive and finite, and a discrete model takes only its own.")
+        raise ValueError("dt must be finite and 0 or more. A discrete model takes 0 or its own.")
+    if status == -LATER_INPUT:
+        raise ValueError(CHANGED_INPUT)
     if status == -BUSY:
         raise RuntimeError("This estimator is in use by another thread. Give each thread its own.")
     raise RuntimeError("This estimator needs Python for this call, so it cannot be made here.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._model.stage import MAX_DIMENSION, MAX_PARAMETERS
+from fastmhe._model.stage import MAX_DIMENSION, MAX_PARAMETERS, MAX_SUBSTEPS
 
 
 def is_named(value: Any) -> bool:
@@ -38,6 +38,15 @@ def parameters(params: Any) -> dict[str, float]:
         raise TypeError(f"params must map names to numbers, such as {{'k': 0.5}}, not {params!r}.")
     checks.whole(len(params), "The number of params", 0, MAX_PARAMETERS)
     return {str(name): checks.number(value, f"params[{name!r}]") for name, value in params.items()}
+
+
+def substeps(given: Any, method: str) -> int:
+    """0 leaves the steps to RK4's error control. Radau always has its own."""
+    if not isinstance(given, str):
+        return checks.whole(given, "substeps", 1, MAX_SUBSTEPS)
+    if given != "auto":
+        raise ValueError(f"substeps is {given!r}. Give a count, or 'auto'.")
+    return int(method == "radau")
 
 
 def matrix(value: Any, name: str, rows: int | None, columns: int | None, meaning: str) -> Array:

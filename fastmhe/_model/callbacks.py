@@ -40,6 +40,7 @@ class Evaluator:
         noises = function.dynamics * self._signature.noises
         self._unknowns = len(self._linearizer.variables) - noises
         self._errors: list[BaseException] = []
+        self.limits = self._linearizer.limits[:, : self._signature.nx + len(estimated)]
 
     def take_error(self) -> BaseException | None:
         return self._errors.pop() if self._errors else None

@@ -12,6 +12,7 @@ from fastmhe._model.graph import Dependence
 from fastmhe._model.llvm import linear, traced
 from fastmhe._model.llvm.ir import ENTRY, Module
 from fastmhe._model.stage import (
+    Adaptive,
     Callback,
     Compiled,
     Eliminated,
@@ -44,7 +45,7 @@ def simd_width() -> int:
 
 
 def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
-    if isinstance(function, Implicit | Eliminated):
+    if isinstance(function, Implicit | Adaptive | Eliminated):
         return _wrapped(function, estimated)
     if isinstance(function, Callback):
         evaluator = callbacks.Evaluator(function, estimated)
@@ -58,6 +59,7 @@ def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
             False,
             True,
             evaluator.take_error,
+            evaluator.limits,
         )
     code = _code(function, estimated, simd_width())
     scratch = aligned_zeros((code.scratch,))
@@ -70,19 +72,24 @@ def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
     )
 
 
-def _wrapped(function: Implicit | Eliminated, estimated: tuple[str, ...]) -> Compiled:
+def _wrapped(function: Implicit | Adaptive | Eliminated, estimated: tuple[str, ...]) -> Compiled:
+    from fastmhe._ext.doubling import StepDoubling
     from fastmhe._ext.elimination import Elimination
     from fastmhe._ext.radau import Radau
 
     signature, inner = function.signature, _instance(function.inner, estimated)
     unknowns, noises = signature.nx + len(estimated), signature.noises
-    wrapper: Radau | Elimination
-    if isinstance(function, Implicit):
-        dt_column = signature.known().index(("dt", 0))
+    dt_column = signature.known().index(("dt", 0))
+    wrapper: Radau | StepDoubling | Elimination
+    if isinstance(function, Adaptive):
+        lanes = 1 if inner.calls_python else simd_width()
+        columns = len(signature.known())
+        wrapper = StepDoubling(inner, signature.nx, unknowns, noises, columns, dt_column, lanes)
+    elif isinstance(function, Implicit):
         wrapper = Radau(inner, signature.nx, unknowns, noises, function.substeps, dt_column)
     else:
         wrapper = Elimination(inner, function.size, unknowns + noises, function.guess)
-    # Radau's mesh depends on the state, so even an affine rate does not give an affine map.
+    # A mesh depends on the state, so even an affine rate does not give an affine map.
     return replace(
         inner,
         address=wrapper.address,

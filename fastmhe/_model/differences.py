@@ -1,5 +1,6 @@
 """Values and Jacobians of code that is not traced, by finite differences."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,8 @@ class Linearizer:
     def __init__(self, function: Callback, estimated: tuple[str, ...]) -> None:
         self._function, self._signature = function, function.signature
         self.variables = self._signature.unknowns(estimated) + self._signature.leaves("w", "z")
+        # The bounds of the variables, which no difference crosses. They are the caller's to set.
+        self.limits = np.tile([[-np.inf], [np.inf]], len(self.variables))
         self.arguments = {
             kind: np.zeros(len(self._signature.leaves(kind)))
             for kind in ("x", "u", "p", "dt", "y", "w", "z")
@@ -101,15 +104,25 @@ class Linearizer:
         array = self.arguments[kind]
         centre = array[i]
 
+        lower, upper = self.limits[:, variable]
+        if not lower <= centre <= upper:  # an integrator's inner stage may be anywhere
+            lower, upper = -np.inf, np.inf
+        # Zero is often the edge of the domain, so it is not crossed either.
+        if centre > 0 or (centre == 0 and upper > 0):
+            lower = max(lower, 0)
+        else:
+            upper = min(upper, 0)
+
         def change(move: float) -> Array:
-            array[i] = centre + move
+            array[i] = min(max(centre + move, lower), upper)
             slope = (self._value(part) - value) / (array[i] - centre)
             array[i] = centre
             return slope
 
-        if abs(centre) <= step:  # zero is often the edge of the domain, so it is not crossed
-            step = -step if centre < 0 else step
-            return 2 * change(step) - change(2 * step)
+        if min(centre - lower, upper - centre) <= step:
+            room = max(lower - centre, upper - centre, key=abs)
+            step = math.copysign(min(step, abs(room) / 2), room)
+            return 2 * change(step) - change(2 * step) if step else np.zeros_like(value)
         ahead, behind = change(step), change(-step)
         central = (ahead + behind) / 2
         # fmax takes the side that is not NaN.

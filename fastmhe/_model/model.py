@@ -12,7 +12,7 @@ from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._model import arguments, importers, simulation
 from fastmhe._model.recipes import Algebraic, Recipe, Source, linear_function
-from fastmhe._model.stage import MAX_DIMENSION, MAX_SUBSTEPS, Signature, StageFunction
+from fastmhe._model.stage import MAX_DIMENSION, Signature, StageFunction
 
 Names = int | Sequence[str]
 
@@ -42,6 +42,8 @@ class Model:
     _recipe: Recipe
     _dynamics: StageFunction
     _output: StageFunction
+    # A mixture's steps have a fixed length, so it takes other dynamics to halve them.
+    _halved: StageFunction | None = None
 
     @classmethod
     def discrete(
@@ -96,7 +98,7 @@ class Model:
         states: Names,
         dt: float,
         method: str = "rk4",
-        substeps: int = 1,
+        substeps: int | str = 1,
         inputs: Names = 0,
         outputs: Names | None = None,
         params: Mapping[str, float] | None = None,
@@ -114,7 +116,8 @@ class Model:
         Args:
             dt: The sample time.
             method: "rk4", or "radau" for stiff systems.
-            substeps: Equal steps per sample, which "radau" divides further where it must.
+            substeps: Equal steps per sample, which "radau" divides further where it must. With
+                "auto", "rk4" chooses its own steps by error control.
             algebraic: Makes it a DAE of index 1, in which z solves algebraic(x, u, p, z) = 0. Then
                 f and h take z as their fourth argument.
             z0: The guess from which z is found.
@@ -129,8 +132,7 @@ class Model:
         if not isinstance(method, str) or method not in ("rk4", "radau"):
             raise ValueError(f"method is {method!r}. Use 'rk4', or 'radau' for a stiff system.")
         dt = checks.positive(dt, "dt")
-        substeps = checks.whole(substeps, "substeps", 1, MAX_SUBSTEPS)
-        recipe = Recipe(method, substeps, checks.flag(trace, "trace"))
+        recipe = Recipe(method, arguments.substeps(substeps, method), checks.flag(trace, "trace"))
         dae = Algebraic.checked(algebraic, z0, method)
         return cls._from_functions(
             recipe, (f, f_jacobian), (h, h_jacobian), states, inputs, outputs, params, noises, dae
@@ -172,7 +174,7 @@ class Model:
         G: ArrayLike | None = None,
         angles: Sequence[int | str] | None = None,
         method: str = "rk4",
-        substeps: int = 1,
+        substeps: int | str = 1,
         trace: bool = True,
     ) -> "Model":
         """A python-control StateSpace, TransferFunction or NonlinearIOSystem, with its names.
@@ -229,7 +231,7 @@ class Model:
         G: ArrayLike | None = None,
         angles: Sequence[int | str] | None = None,
         method: str = "rk4",
-        substeps: int = 1,
+        substeps: int | str = 1,
         trace: bool = True,
     ) -> "Model":
         """A model from CasADi.
@@ -312,6 +314,11 @@ class Model:
         return self._recipe.method is not None
 
     @property
+    def _has_fixed_steps(self) -> bool:
+        """Whether its integrator has no error control."""
+        return (self._recipe.method == "rk4" and self._recipe.substeps > 0) or bool(self._halved)
+
+    @property
     def _step(self) -> float:
         """A discrete model without a sample time counts in samples."""
         return self.dt or 1.0
@@ -387,7 +394,7 @@ class Model:
         G: Any,
         angles: Any,
         method: str = "rk4",
-        substeps: int = 1,
+        substeps: int | str = 1,
         trace: bool = True,
     ) -> "Model":
         is_linear = len(system.definition) == 4

@@ -12,6 +12,7 @@ from fastmhe._model import differences
 from fastmhe._model.graph import ZERO, Expression, Graph
 from fastmhe._model.stage import (
     MAX_DIMENSION,
+    Adaptive,
     Callback,
     Eliminated,
     Implicit,
@@ -63,7 +64,10 @@ class Algebraic:
 
 @dataclass(frozen=True)
 class Recipe:
-    """How a model treats its functions. A discrete model has no `method`."""
+    """How a model treats its functions. A discrete model has no `method`.
+
+    RK4 with no `substeps` chooses its own.
+    """
 
     method: str | None = None
     substeps: int = 0
@@ -88,7 +92,8 @@ class Recipe:
         for item, taken in sources:
             tracer.require_callable(item.function, item.name, taken)
         probe = tracer.probe(full, values, algebraic.guess if algebraic else ())
-        substeps = self.substeps if explicit else 0
+        adaptive = explicit and self.method == "rk4" and not self.substeps
+        substeps = 1 if adaptive else self.substeps if explicit else 0
         function: StageFunction
         if self.traced:
             expression = _joined([_expression(*item, full, probe) for item in sources])
@@ -100,6 +105,8 @@ class Recipe:
         if algebraic:
             _require_index_one(function)
             function = Eliminated(signature, size, False, function, algebraic.guess)
+        if adaptive:
+            return Adaptive(signature, size, True, function)
         return Implicit(signature, size, True, function, self.substeps) if implicit else function
 
 

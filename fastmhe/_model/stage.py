@@ -155,6 +155,17 @@ class Implicit(StageFunction):
 
 
 @dataclass(frozen=True, eq=False)
+class Adaptive(StageFunction):
+    """As many steps of `inner`, which is one step of RK4, as error control asks for."""
+
+    inner: StageFunction
+
+    @property
+    def affine(self) -> bool:
+        return self.inner.affine
+
+
+@dataclass(frozen=True, eq=False)
 class Eliminated(StageFunction):
     """The first values of `inner`, at the z near `guess` that makes its other values zero."""
 
@@ -173,3 +184,9 @@ class Compiled:
     affine: bool
     calls_python: bool = False
     take_error: Callable[[], BaseException | None] = lambda: None
+    # The lower and upper bounds of the unknowns, for finite differences to stay within.
+    limits: np.ndarray | None = None
+
+    def stay_within(self, bounds: tuple[np.ndarray, np.ndarray]) -> None:
+        if self.limits is not None:
+            self.limits[:] = bounds

@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from fastmhe._codegen.structs import (
+    Address,
     Convention,
     Doubles,
     Integers,
@@ -15,14 +16,23 @@ from fastmhe._codegen.structs import (
 from fastmhe._schema.methods import Arrival, Method
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Nlp, Sqp
-from fastmhe._schema.window import Iterate, Plant, Prior, Sample, Window
+from fastmhe._schema.window import Iterate, ModelFunction, Plant, Prior, Sample, Window
 
 # What a call from Python or from a user's Numba loop does.
 UPDATES, PREDICTS = 1, 2
 # Why such a call was not made. Python then takes the slow path, which says more or mends it.
-ACCEPTED, BUSY, BAD_Y, BAD_U, NO_INPUT, BAD_DT, NEEDS_PYTHON = range(7)
-# `Estimator.edge_state` while there is nothing to tell.
-NO_EDGE = -1
+ACCEPTED, BUSY, BAD_Y, BAD_U, NO_INPUT, BAD_DT, NEEDS_PYTHON, LATER_INPUT = range(8)
+# What an estimator says once, because a status cannot.
+NOTICES = AT_EDGE, IN_LAYER, REPLACED, LONG_STEP = range(4)
+
+
+class Notices(Struct, embedded=True):
+    """Bit and entry i belong to notice i."""
+
+    raised: int
+    pending: int  # raised, and not yet passed on to the user
+    subject: Integers  # the state or the output that it is about
+    size: Vector
 
 
 class Solver(Struct):
@@ -50,6 +60,26 @@ class Recovery(Struct):
     rejects_absurd: bool
     last_cost: float
     rejections: int
+
+
+class StepCheck(Struct, embedded=True):
+    """When to see next what halving the integrator's step would change, and the memory to do so."""
+
+    active: bool
+    due: int  # at this sample
+    fastest: float  # in deviations, the largest motion over a sample that has called for a check
+    halved: ModelFunction  # for a model that does not read dt: the same with twice the substeps
+    defects: Matrix
+    increment: Vector
+    total: Matrix
+    covariance: Stack
+    # For a few stages at a time.
+    known: Matrix
+    w: Matrix
+    middle: Matrix
+    end: Matrix
+    A: Stack
+    G: Stack
 
 
 class Results(Struct):
@@ -120,17 +150,15 @@ class Estimator(Struct):
     updated: bool  # the current sample has had its update()
     solved: bool  # the QP holds the solution of the current window
     unreported: int  # the status of a sample that returned no estimate
-    # The first state to rest in a boundary layer of this width, or on the edge of the domain.
-    edge_state: int
-    edge_width: float
-    met_edge: bool
-    met_layer: bool
+    step_check: StepCheck
+    notices: Notices
 
 
 class Port(Struct):
     """What stays in place while an estimator moves to new memory."""
 
     busy: int
+    runner: Address  # the Python object, which passes on notices
     estimator: Estimator
     capacity: int  # predict() needs more memory at this many stages
     calls_python: bool

@@ -104,6 +104,30 @@ ABSURD_SOLVED_COST, ABSURD_JUMP = 1e11, 1e4
 # square, so they yield last.
 ELASTIC = 1e2
 
+# The integrators
+
+# Shares of a state's size, for Radau's estimate of order 3, and of the way that it has come in the
+# sample, for RK4's of order 4. The errors of the results, which have order 5, are far smaller.
+RADAU_ERROR, EXPLICIT_ERROR = 1e-5, 1e-6
+# The same for RK4's derivatives, which have no unit on the diagonal. They only weigh the data.
+SENSITIVITY_ERROR = 1e-4
+# A share of a variable's size. Newton's method converges quadratically, so after a step this short
+# only rounding is left.
+NEWTON_STEP = 1e-9
+# The share of the terms that make up a variable which counts towards its size, so that one near
+# zero is not solved for below their rounding.
+NEWTON_FLOOR = 1e-6
+# Newton steps: for Radau's stages, which a shorter step helps, and for z, which nothing else does.
+COLLOCATION_ITERATIONS, ALGEBRAIC_ITERATIONS = 12, 200
+# Steps tried per sample, and how often one may be halved, before an integrator gives up.
+MOST_ATTEMPTS, FINEST_LEVEL = 5000, 50
+# In deviations: by this much, halving a fixed step must move the estimate for that to be told.
+LONG_STEP_SHIFT = 0.7
+# In resolutions: a deviation below this counts as this, since no sensor could tell such an error.
+UNNOTICEABLE = 1e-2
+# Samples between checks of a fixed step, at the least and at the most. Each costs up to three.
+CHECK_SOONEST, CHECK_LATEST = 8, 250
+
 # The homotopy, in deviations
 
 # How near an intermediate problem's solution is near enough. A step with the old factorization is

@@ -86,6 +86,7 @@ class Plant(Struct):
     nu: int
     ny: int
     dt: float
+    has_instants: bool  # some step has had dt = 0, over which the state stays and no noise enters
     dynamics: ModelFunction
     output: ModelFunction
     constraint: ModelFunction
@@ -188,8 +189,13 @@ class Sample(Struct):
     has_u: bool
     dt: float
     delay: int
+    replaces: bool  # the user means to replace an earlier reading
     variance: Vector
     correlated: bool
     correlation: Matrix
     known: Vector
     has_input: bool  # an input has been given since the start
+    # To compare h under a stage's input and under this one.
+    new_known: Vector
+    outputs: Matrix
+    jacobians: Stack

@@ -129,7 +129,8 @@ def is_conserved(window: Window, x: Vector, qp: Qp, k: int, row: int) -> bool:
     reach, share = 0.0, 2 * invariants.share
     for j in range(dynamics.noise_scale.size):
         G = dynamics.G[k, j]
-        reach += dynamics.noise_scale[j] * unexplained(before, after, G, dot(after, G), share)
+        deviation = dynamics.noise_scale[j] if dynamics.noise_variance[k, j] > 0 else 0.0
+        reach += deviation * unexplained(before, after, G, dot(after, G), share)
     C = qp.residuals.C[k]
     return reach <= loss and states_conserve(invariants, dynamics.A[k], C, row, after, share)
 

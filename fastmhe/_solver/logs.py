@@ -2,7 +2,7 @@
 
 from fastmhe._codegen.jit import exported, native
 from fastmhe._codegen.numba_views import copy, part
-from fastmhe._schema.estimator import Estimator, Forecast, Log
+from fastmhe._schema.estimator import LATER_INPUT, Estimator, Forecast, Log
 from fastmhe._schema.status import CONVERGED, INFEASIBLE, LAST_USABLE
 from fastmhe._schema.tolerances import ABSURD_COST
 from fastmhe._schema.window import Plant, Sample
@@ -11,10 +11,12 @@ from fastmhe._solver.arrival.prior import copy_prior
 from fastmhe._solver.iterates import clip_to_bounds
 from fastmhe._solver.linearize import linearize
 from fastmhe._solver.model import evaluate_dynamics
+from fastmhe._solver.notices import note_edges
 from fastmhe._solver.recovery import checkpoint, solve_window, solve_without_the_impossible
-from fastmhe._solver.sample import note_edges, predict, update_into
+from fastmhe._solver.sample import predict, update_into
 from fastmhe._solver.scales import update_resolution
 from fastmhe._solver.solve import append_stage, relax, solved_qp
+from fastmhe._solver.step_check import check_log
 from fastmhe._solver.window import add_measurement, close_stage
 
 
@@ -30,7 +32,8 @@ def run(est: Estimator) -> int:
     log = est.log
     for row in range(log.start, log.stop):
         load_row(log, row, est.sample)
-        update_into(est, log.results, row)
+        if update_into(est, log.results, row) < 0:
+            return -LATER_INPUT
         if est.is_filter and log.timed and row + 1 == log.Y.shape[0]:
             find_posterior(est.arrival, est.window, est.iterate, est.posterior)
         predict(est)
@@ -80,11 +83,13 @@ def smooth(est: Estimator) -> int:
     if status != CONVERGED and solver.sqp.cost > ABSURD_COST:
         return -1
     results.cost[0] = solver.sqp.cost
-    note_edges(est)
+    note_edges(est.notices, window, iterate.x, solver.sqp.edge_state)
     relax(solver)
     solved_qp(solver).solver.all_covariances(solved_qp(solver), results.P)
     for k in range(stages):
         copy(part(iterate.x[k], 0, window.plant.n), results.x[k])
+    if est.step_check.active:
+        check_log(est.step_check, est.notices, window, iterate, solver.nlp.qp, results.P)
     return status
 
 

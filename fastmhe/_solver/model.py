@@ -6,7 +6,7 @@ from fastmhe._codegen.structs import Matrix, Stack, Vector
 from fastmhe._schema.qp import Residuals
 from fastmhe._schema.tolerances import WIDE
 from fastmhe._schema.window import Layers, ModelFunction, Plant, Window
-from fastmhe._solver.vectors import add, dot, scale, starting_at
+from fastmhe._solver.vectors import add, dot, fill, scale, set_identity, starting_at
 
 
 @native
@@ -75,6 +75,11 @@ def evaluate_dynamics(
     for k in range(count if plant.layers.count else 0):
         by_noise, states = part(G[k if arguments else 0], 0, arguments), part(value[k], 0, plant.n)
         continue_stage(f, plant.layers, x[k], noise[k], known[k], states, A[k], by_noise, True)
+    for k in range(count if plant.has_instants else 0):
+        if known[k, known.shape[1] - 1] == 0:
+            copy(x[k], value[k])
+            set_identity(A[k])
+            fill(flat(part(G[k if arguments else 0], 0, arguments)), 0.0)
     for j in range(arguments):
         for i in range(j + 1, arguments):
             for k in range(count):

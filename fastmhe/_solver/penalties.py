@@ -69,7 +69,9 @@ def open_rows(rows: RowLayout, penalties: Penalties, k: int) -> None:
 
 
 @native
-def close_rows(rows: RowLayout, penalties: Penalties, k: int, noise_variance: Vector) -> None:
+def close_rows(
+    rows: RowLayout, penalties: Penalties, k: int, noise_variance: Vector, has_noise: bool
+) -> None:
     """Adds the rows of the noise that follows stage k."""
     for row in range(rows.first_correlated, rows.first_state):
         copy_row(rows.template, 0, row, penalties, k, row, 1.0)
@@ -83,3 +85,8 @@ def close_rows(rows: RowLayout, penalties: Penalties, k: int, noise_variance: Ve
             variance = noise_variance[rows.channel[row]]
             noise_variance[rows.channel[row]] *= DIFFUSE * DIFFUSE
         copy_row(rows.template, 0, row, penalties, k, row, variance)
+        if variance == 0:
+            drop_row(penalties, k, row)
+    for row in range(rows.count if has_noise else rows.first_correlated, rows.count):
+        if not is_on_states(rows, row):
+            drop_row(penalties, k, row)

@@ -5,7 +5,7 @@ import math
 from fastmhe._codegen.jit import exported, native
 from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._codegen.structs import Matrix, Vector
-from fastmhe._schema.estimator import NO_EDGE, Estimator, Results, Solver
+from fastmhe._schema.estimator import LATER_INPUT, LONG_STEP, REPLACED, Estimator, Results, Solver
 from fastmhe._schema.methods import TRACE, Arrival
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Nlp
@@ -20,8 +20,8 @@ from fastmhe._solver.arrival.prior import (
     trace,
 )
 from fastmhe._solver.iterates import clip_stages, clip_to_bounds
-from fastmhe._solver.layers import drop_unused_layers, state_in_layer
 from fastmhe._solver.linearize import linearize, predict_states
+from fastmhe._solver.notices import note_edges, notify
 from fastmhe._solver.recovery import (
     checkpoint,
     needs_recovery,
@@ -32,8 +32,9 @@ from fastmhe._solver.recovery import (
 from fastmhe._solver.scales import any_has_run_away, recenter, track_variances, update_resolution
 from fastmhe._solver.solve import append_stage, drop_oldest, relax, solved_qp
 from fastmhe._solver.sqp.subproblem import count_factorizations
+from fastmhe._solver.step_check import check_sample, watch_motion
 from fastmhe._solver.vectors import all_finite, fill
-from fastmhe._solver.window import add_measurement, close_stage
+from fastmhe._solver.window import add_measurement, changed_reading, close_stage, replaced_reading
 
 
 @exported
@@ -46,23 +47,12 @@ def reset(est: Estimator) -> int:
     arrival.next_ready = est.sample.has_input = est.solver.nlp.prepared = False
     est.updated = est.solved = False
     est.samples = est.unreported = sqp.iterations = recovery.rejections = 0
-    sqp.factorizations = recovery.last_cost = 0.0
+    sqp.factorizations = recovery.last_cost = est.step_check.fastest = 0.0
+    est.step_check.due = 0
     append_stage(est.solver.nlp, est.iterate, 0, est.sample.known)
     copy(window.prior.mean, est.iterate.x[0])
     clip_to_bounds(window, est.iterate)
     return 0
-
-
-@native
-def note_edges(est: Estimator) -> None:
-    layers, x, state = est.window.plant.layers, est.iterate.x, est.solver.sqp.edge_state
-    if state >= 0 and est.edge_state == NO_EDGE and not est.met_edge:
-        est.edge_state, est.edge_width, est.met_edge = state, 0.0, True
-    if layers.count:
-        drop_unused_layers(layers, part(x, 0, est.window.stages))
-        state = state_in_layer(layers, part(x, 0, est.window.stages))
-        if state >= 0 and not est.met_layer:
-            est.edge_state, est.edge_width, est.met_layer = state, layers.width[state], True
 
 
 @native
@@ -94,7 +84,7 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
         # Only its order of magnitude matters, so it is found again ever more rarely.
         if scales.measured_samples & (scales.measured_samples - 1) == 0 and status <= LAST_OK:
             update_resolution(window, solver.nlp.qp, has_dynamics)
-    note_edges(est)
+    note_edges(est.notices, window, x, sqp.edge_state)
     for i in range(est.clip.shape[1]):
         x[last, i] = min(max(x[last, i], est.clip[0, i]), est.clip[1, i])
     copy(x[last], window.filtered[last])
@@ -127,8 +117,14 @@ def report_innovations(qp: Qp, first: int, innovation: Vector, variances: Vector
 
 @native
 def update_into(est: Estimator, results: Results, row: int) -> int:
+    """Returns the status, or the reason for a refusal, negated."""
     window, solver, sqp, nu = est.window, est.solver, est.solver.sqp, est.window.plant.nu
-    status = solve_sample(est, window.stages - 1 - est.sample.delay, True)
+    stage = window.stages - 1 - est.sample.delay
+    if est.updated or est.sample.delay:
+        if changed_reading(window, est.sample, est.iterate.x[stage], stage):
+            return -LATER_INPUT
+        notify(est.notices, REPLACED, replaced_reading(window, est.sample, stage), 0.0)
+    status = solve_sample(est, stage, True)
     results.status[row], results.cost[row] = max(status, est.unreported), sqp.cost
     first = 0 if solver.bypassed else solver.method.first_output
     innovation, variances = results.innovation[row], results.innovation_variance[row]
@@ -200,16 +196,32 @@ def advance_window(solver: Solver, iterate: Iterate, sample: Sample) -> None:
         nlp.prepared = True
 
 
+@native
+def check_step(est: Estimator) -> None:
+    check, qp = est.step_check, solved_qp(est.solver)
+    close_stage(est.window, est.sample)
+    qp.solver.last_covariance(qp, check.covariance)
+    check_sample(check, est.notices, est.window, est.iterate, est.solver.nlp.qp, est.samples + 1)
+    check.active = not est.notices.raised >> LONG_STEP & 1
+
+
 @exported
 def predict(est: Estimator) -> int:
+    window, check = est.window, est.step_check
     settle(est)
+    if check.active and est.samples >= check.due:
+        check_step(est)
     if not est.is_filter:
-        if est.window.stages == est.full:
-            adopt_next_prior(est.arrival, est.window.prior)
+        if window.stages == est.full:
+            adopt_next_prior(est.arrival, window.prior)
             drop_oldest(est.solver, est.iterate, 1)
         advance_window(est.solver, est.iterate, est.sample)
     elif not advance_filter(est.solver.nlp, est.iterate, est.arrival, est.sample):
         est.unreported = RESTARTED
+    if check.active:
+        last, deviation = window.stages - 1, solved_qp(est.solver).factor.scale
+        before = window.filtered[max(last - 1, 0)]
+        watch_motion(check, before, est.iterate.x[last], part(deviation, 0, window.plant.n))
     est.samples += 1
     est.updated = est.solved = False
     return 0

@@ -34,6 +34,21 @@ def dot(x: Vector, y: Vector) -> float:
 
 
 @native
+def same(x: Vector, y: Vector) -> bool:
+    equal = True
+    for i in range(x.size):
+        equal &= x[i] == y[i]
+    return equal
+
+
+@native
+def set_identity(M: Matrix) -> None:
+    fill(flat(M), 0.0)
+    for i in range(M.shape[0]):
+        M[i, i] = 1.0
+
+
+@native
 def all_finite(x: Vector) -> bool:
     """False too for values whose squares overflow, since no cost can be formed from them."""
     return math.isfinite(dot(x, x))

@@ -8,7 +8,7 @@ from fastmhe._codegen.structs import Matrix, Vector
 from fastmhe._schema.tolerances import ROUNDING
 from fastmhe._schema.window import Sample, Window
 from fastmhe._solver.penalties import close_rows, copy_row, drop_row, open_rows, shift_penalties
-from fastmhe._solver.vectors import fill, shift
+from fastmhe._solver.vectors import fill, same, shift
 
 
 @native
@@ -23,11 +23,19 @@ def open_stage(window: Window, k: int, known: Vector) -> None:
 
 
 @native
+def is_instant(window: Window, k: int) -> bool:
+    """Whether stage k + 1 is at the same time as stage k."""
+    return window.known_for_f[k, window.known_for_f.shape[1] - 1] == 0
+
+
+@native
 def set_noise(window: Window, k: int) -> None:
     plant, known = window.plant, window.known_for_f[k]
+    share = known[known.size - 1] / plant.dt
     for j in range(plant.noise_variance.size):
-        window.noise_variance[k, j] = plant.noise_variance[j] * (known[known.size - 1] / plant.dt)
-    close_rows(window.rows, window.penalties, k, window.noise_variance[k])
+        window.noise_variance[k, j] = plant.noise_variance[j] * share
+    close_rows(window.rows, window.penalties, k, window.noise_variance[k], share > 0)
+    plant.has_instants |= share == 0
 
 
 @native
@@ -74,6 +82,39 @@ def set_measurement_rows(window: Window, k: int) -> None:
             correlated = window.correlated[k]
             variance = window.correlation[k, row, row] if correlated else window.y_variance[k, row]
         copy_row(rows.template, 0, row, window.penalties, k, row, variance)
+
+
+@native
+def replaced_reading(window: Window, sample: Sample, k: int) -> int:
+    """A channel of stage k that the sample would replace without saying so, or -1."""
+    for i in range(0 if sample.replaces else sample.y.size):
+        if not (math.isnan(sample.y[i]) or math.isnan(window.y[k, i])):
+            return i
+    return -1
+
+
+@native
+def changed_reading(window: Window, sample: Sample, x: Vector, k: int) -> bool:
+    """Whether the sample's input would change h for a reading that stays in stage k."""
+    h, old, outputs, jacobians = (
+        window.plant.output,
+        window.known_for_h[k],
+        sample.outputs,
+        sample.jacobians,
+    )
+    copy(old, sample.new_known)
+    copy(sample.u, sample.new_known)
+    if not sample.has_u or same(old, sample.new_known):
+        return False
+    h.call(h.context, 1, x, x, 0, old, 0, outputs[0], 0, jacobians[0], 0, x, 0)
+    h.call(h.context, 1, x, x, 0, sample.new_known, 0, outputs[1], 0, jacobians[1], 0, x, 0)
+    for i in range(sample.y.size):
+        stays = math.isnan(sample.y[i]) and not math.isnan(window.y[k, i])
+        if stays and not (
+            outputs[0, i] == outputs[1, i] and same(jacobians[0, i], jacobians[1, i])
+        ):
+            return True
+    return False
 
 
 @native

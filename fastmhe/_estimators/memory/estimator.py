@@ -13,6 +13,7 @@ from fastmhe._estimators.memory.homotopy import new_continuation
 from fastmhe._estimators.memory.multi_model import new_multi_model
 from fastmhe._estimators.memory.sqp import new_cuts, new_sqp
 from fastmhe._estimators.memory.window import (
+    model_function,
     new_iterate,
     new_prior,
     new_window,
@@ -35,6 +36,7 @@ from fastmhe._solver.loader import Exports
 from fastmhe._solver.qp import new_linearization
 
 MAX_BYTES = 32 << 30
+_CHECKED_AT_ONCE = 4  # stages, which fill a SIMD register
 
 
 class Memory:
@@ -53,6 +55,7 @@ class Memory:
         functions = {"dynamics": spec.model._dynamics, "output": spec.model._output}
         functions |= {"constraint": spec.constraints.function} if spec.constraints else {}
         functions |= spec.homotopy.functions if spec.homotopy else {}
+        functions |= {"halved": spec.model._halved} if spec.model._halved else {}
         compiled = compile_functions(list(functions.values()), tuple(spec.parameters))
         self._compiled = dict(zip(functions, compiled, strict=True))
         self.calls_python = any(function.calls_python for function in compiled)
@@ -81,9 +84,13 @@ class Memory:
             kept_known=np.zeros_like(sample.known),
             is_filter=spec.horizon == 0,
             full=spec.horizon + 1 if spec.horizon else 0,
-            edge_state=schema.NO_EDGE,
+            step_check=self._step_check(window),
+            notices=schema.Notices(
+                subject=np.zeros(len(schema.NOTICES), np.int64), size=np.zeros(len(schema.NOTICES))
+            ),
         )
         self.est.keep((self._exports, compiled))
+        self._limit_differences()
         self.set_measurement_covariance(spec.R)
         self.start(spec.x0, spec.P0)
 
@@ -130,6 +137,7 @@ class Memory:
         """The rows of new stages. A state that awaits its measurement takes its new bounds too."""
         window, layout, self.rows = self.est.window, self.est.window.rows, rows
         set_template(layout.template, rows)
+        self._limit_differences()
         if not self.est.updated:
             states = slice(layout.first_state, layout.first_noise)
             window.penalties.lower[window.stages - 1, states] = layout.template.lower[0, states]
@@ -140,6 +148,13 @@ class Memory:
         sample.variance[:] = variances
         sample.correlation[:] = R / np.sqrt(variances) / np.sqrt(variances)[:, None]
         sample.correlated = bool(np.count_nonzero(R) > len(R))
+
+    def take_notices(self, other: "Memory", *kinds: int) -> None:
+        own, theirs = self.est.notices, other.est.notices
+        for notice in kinds:
+            if (theirs.raised & ~own.raised) >> notice & 1:
+                own.assign(raised=own.raised | 1 << notice, pending=own.pending | 1 << notice)
+                own.subject[notice], own.size[notice] = theirs.subject[notice], theirs.size[notice]
 
     def load(self, log: CheckedLog, results: schema.Results) -> None:
         self.est.log.assign(Y=log.Y, U=log.U, dt=log.dt, timed=log.t is not None, results=results)
@@ -157,6 +172,11 @@ class Memory:
         ahead = schema.Forecast(x=x, w=np.zeros((1, nw)), known=known, **jacobians)
         self.call("logs.forecast", schema.forecast_call, plant, ahead)
         return x[1:, : plant.nx].copy()
+
+    def _limit_differences(self) -> None:
+        bounds = self.spec.with_parameter_bounds(self.spec.clip or self.spec.x_bounds)
+        for function in self._compiled.values():
+            function.stay_within(bounds)
 
     def _refuse_excess(self, name: str) -> None:
         width = padded(self.spec.n + len(self.noise.variance))
@@ -176,6 +196,27 @@ class Memory:
             variance=np.zeros(model.ny),
             correlation=np.zeros((model.ny, model.ny)),
             known=np.array([*np.zeros(model.nu), *model.params.values(), model._step]),
+            new_known=np.zeros(model.nu + len(model.params) + 1),
+            outputs=zeros((2, padded(model.ny))),
+            jacobians=zeros((2, model.ny, self.layout.ld)),
+        )
+
+    def _step_check(self, window: Window) -> schema.StepCheck:
+        if not self.spec.model._has_fixed_steps:
+            return schema.StepCheck()
+        (nw, ld), n = window.plant.G.shape, self.spec.n
+        return schema.StepCheck(
+            active=True,
+            halved=model_function(self._compiled, "halved"),
+            defects=zeros((self.capacity, ld)),
+            increment=np.zeros(n),
+            total=np.zeros((1, n)),
+            covariance=np.zeros((1, n, n)),
+            known=np.zeros((_CHECKED_AT_ONCE, window.known_for_f.shape[1])),
+            w=np.zeros((_CHECKED_AT_ONCE, nw)),
+            **{name: zeros((_CHECKED_AT_ONCE, ld)) for name in ("middle", "end")},
+            A=zeros((_CHECKED_AT_ONCE, n, ld)),
+            G=zeros((_CHECKED_AT_ONCE, nw, ld)),
         )
 
     def _nlp(self, window: Window, one_step: bool) -> Nlp:

@@ -8,7 +8,7 @@ from fastmhe._schema.window import Iterate, Prior, Window
 from fastmhe._solver.arrival.prior import fold_shift, move_prior
 from fastmhe._solver.linearize import linearize_dynamics, linearize_rows
 from fastmhe._solver.scales import recenter
-from fastmhe._solver.vectors import add, fill
+from fastmhe._solver.vectors import add, fill, set_identity
 
 
 @native
@@ -41,9 +41,7 @@ def factor_first_stage(arrival: Arrival, window: Window, iterate: Iterate, moves
     if not moves:
         fill(qp.dynamics.b[0], 0.0)
         fill(qp.dynamics.noise_variance[0], 0.0)
-        for i in range(qp.n):
-            fill(qp.dynamics.A[0, i], 0.0)
-            qp.dynamics.A[0, i, i] = 1.0
+        set_identity(qp.dynamics.A[0])
     qp.solver.relax(qp)
     fill(qp.system.target[0], 0.0)
 

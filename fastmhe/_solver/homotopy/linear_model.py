@@ -7,7 +7,8 @@ from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._codegen.structs import Matrix, Stack, Vector
 from fastmhe._schema.methods import FROM_STATE_MAP, GIVEN, OWN_MODEL, LinearModel
 from fastmhe._schema.window import ModelFunction, Plant, Window
-from fastmhe._solver.vectors import add, dot, fill, shift
+from fastmhe._solver.vectors import add, dot, fill, set_identity, shift
+from fastmhe._solver.window import is_instant
 
 
 @native
@@ -64,6 +65,10 @@ def set_linear_dynamics(linear: LinearModel, window: Window, x: Vector, k: int) 
     if linear.f_source == OWN_MODEL:
         return
     F, g, jacobians = linear.F[k], linear.g[k], linear.jacobians
+    if is_instant(window, k):
+        set_identity(F)
+        fill(g, 0.0)
+        return
     load_known(linear, plant, x, k, window.known_for_f[k])
     if linear.f_source == GIVEN:
         fill(part(linear.points[0], 0, plant.nx), 0.0)

@@ -12,6 +12,7 @@ from fastmhe._solver.linearize import linearize
 from fastmhe._solver.multi_model.model_step import improve_weights, set_weights
 from fastmhe._solver.sqp.loop import is_overdue, solve_nlp
 from fastmhe._solver.sqp.subproblem import forget_active_set
+from fastmhe._solver.window import is_instant
 
 
 @native
@@ -48,4 +49,5 @@ def solve(models: MultiModel, iterate: Iterate, sqp: Sqp, changed: int) -> int:
 
 @exported
 def close_stage(models: MultiModel, iterate: Iterate, k: int) -> None:
-    copy(models.weights, models.previous)
+    if not is_instant(models.nlp.window, k):
+        copy(models.weights, models.previous)

@@ -22,6 +22,7 @@ from fastmhe._schema.window import Iterate, Window
 from fastmhe._solver.linearize import linearize
 from fastmhe._solver.penalties import copy_row, drop_row, set_limits, set_quadratic
 from fastmhe._solver.vectors import add, dot, fill, leading, scale
+from fastmhe._solver.window import is_instant
 
 
 @native
@@ -90,7 +91,9 @@ def sum_rows(step: ModelStep, window: Window) -> None:
             for model in range(row.size):
                 row[model] = C[k, i, model] if model else offset[k, i]
             add_square(1 / window.penalties.nominal[k, i], row, step.gram)
-        for i in range(window.plant.n if k + 1 < window.stages else 0):
+        for i in range(
+            window.plant.n if k + 1 < window.stages and not is_instant(window, k) else 0
+        ):
             fill(row, 0.0)
             for j in range(i + 1):
                 row[0] += step.whitening[i, j] * offset[k, ny + j]

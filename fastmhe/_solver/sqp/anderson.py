@@ -26,7 +26,7 @@ def whiten_step(qp: Qp, iterate: Iterate, step: Vector) -> int:
         step[i] = solution.eta[i] - iterate.eta[i]
     for k in range(qp.stages):
         for j in range(qp.nw if k + 1 < qp.stages else 0):
-            if qp.dynamics.noise_scale[j] > 0:
+            if qp.dynamics.noise_variance[k, j] > 0:
                 # Under a loss the QP's own variance is diffuse, and would hide the noise.
                 widest = WIDE * qp.dynamics.noise_scale[j] ** 2
                 variance = min(qp.dynamics.noise_variance[k, j], widest)

@@ -4,18 +4,15 @@ cimport cython
 from libc.math cimport NAN, fabs, fmax, isfinite, ldexp, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
+from estimator_schema cimport (
+    COLLOCATION_ITERATIONS, FINEST_LEVEL, MOST_ATTEMPTS, NEWTON_FLOOR, NEWTON_STEP, RADAU_ERROR,
+    WIDE,
+)
 from fastmhe._ext.wrapper cimport Wrapper
-from implicit.newton cimport TINY, Int, solve, worst
+from integrators.newton cimport TINY, Int, solve, worst
 
 from fastmhe._codegen.layout import padded
 
-cdef enum:
-    FINEST_LEVEL = 50  # a step is 2^-level of a substep
-    MOST_ATTEMPTS = 5000
-    NEWTON_ITERATIONS = 12
-
-# On the estimate of order 3. The error of the result, which has order 5, is far smaller.
-cdef double TOLERANCE = 1e-5
 cdef double ROOT = sqrt(6)
 cdef double[3][3] TABLEAU = [
     [(88 - 7 * ROOT) / 360, (296 - 169 * ROOT) / 1800, (-2 + 3 * ROOT) / 225],
@@ -65,7 +62,7 @@ cdef class Radau(Wrapper):
             terms += fabs(self.slope(2, i, j) * self.points[2 * self.ld + j])
         for j in range(3):
             size = fmax(size, fabs(self.points[j * self.ld + i]))
-        return size + 1e-6 * h * terms / (1 + h * fabs(self.slope(2, i, i))) + TINY
+        return size + NEWTON_FLOOR * h * terms / (1 + h * fabs(self.slope(2, i, i))) + TINY
 
     cdef bint solve_stages(self, double h, Int width) noexcept nogil:
         """Newton's step in column 3n and, if there is room, the sensitivities after it."""
@@ -95,11 +92,11 @@ cdef class Radau(Wrapper):
         cdef bint last
         for s in range(3):
             memcpy(self.points + s * self.ld, self.state, n * sizeof(double))
-        for iteration in range(NEWTON_ITERATIONS):
+        for iteration in range(COLLOCATION_ITERATIONS):
             self.evaluate(3)
             if iteration == 0:
                 memcpy(self.first_rate, self.values, n * sizeof(double))
-            last = move <= 1e-6  # convergence is quadratic, so this step reaches rounding error
+            last = move <= NEWTON_STEP * WIDE
             width = 3 * n + 1 + last * self.variables
             if not self.solve_stages(h, width):
                 return False
@@ -110,7 +107,7 @@ cdef class Radau(Wrapper):
                 size = self.magnitude(i, h)
                 for s in range(3):
                     move = worst(move, self.system[(3 * i + s) * width + 3 * n] / size)
-            if last and move <= 1e-9:
+            if last and move <= NEWTON_STEP:
                 return True
             if not isfinite(move):
                 return False
@@ -134,7 +131,7 @@ cdef class Radau(Wrapper):
                 return NAN
         for i in range(n):
             error = worst(error, self.filter[i * (n + 1) + n] / self.magnitude(i, h))
-        return error / TOLERANCE
+        return error / RADAU_ERROR
 
     cdef bint advance(self, double length) noexcept nogil:
         cdef Int i, level = 0, n = self.rows, m = self.variables, width = 3 * n + 1 + m
@@ -147,7 +144,7 @@ cdef class Radau(Wrapper):
                 error = self.error(h)
                 # A state that starts from zero takes its scale from a step that was too long.
                 for i in range(n):
-                    self.scale[i] = fmax(self.scale[i], 1e-3 * fabs(self.points[2 * self.ld + i]))
+                    self.scale[i] = fmax(self.scale[i], fabs(self.points[2 * self.ld + i]) / WIDE)
             if not error <= 1:
                 level += 1
                 if level > FINEST_LEVEL:
@@ -176,7 +173,7 @@ cdef class Radau(Wrapper):
             for i in range(n):
                 self.sensitivity[i * m + j] = i == j
         for i in range(n):
-            self.state[i], self.scale[i] = x[i], 1e-3 * fabs(x[i])
+            self.state[i], self.scale[i] = x[i], fabs(x[i]) / WIDE
         for _ in range(self.substeps):
             done = done and self.advance(known[self.dt_column] / self.substeps)
         for i in range(unknowns):

@@ -4,13 +4,11 @@ cimport cython
 from libc.math cimport NAN, fabs, isfinite
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
+from estimator_schema cimport ALGEBRAIC_ITERATIONS, NEWTON_FLOOR, NEWTON_STEP, ROUNDING, WIDE
 from fastmhe._ext.wrapper cimport Wrapper
-from implicit.newton cimport TINY, Int, solve, subtract, worst
+from integrators.newton cimport TINY, Int, solve, subtract, worst
 
 from fastmhe._codegen.layout import padded
-
-cdef enum:
-    ALGEBRAIC_ITERATIONS = 200
 
 
 @cython.final
@@ -56,7 +54,7 @@ cdef class Elimination(Wrapper):
         """Shorten the step until the next one would be shorter. Units play no part in this."""
         cdef Int i, n = self.algebraic
         cdef double following, fraction = 1
-        while fraction > 1e-12:
+        while fraction > ROUNDING:
             for i in range(n):
                 self.points[self.unknowns + i] = self.start[i] - fraction * self.step[i]
             self.evaluate(1)
@@ -64,7 +62,7 @@ cdef class Elimination(Wrapper):
             following = 0
             for i in range(n):
                 following = worst(following, self.system[i * (n + 1) + n] / self.scale[i])
-            if following < move or move <= 1e-8:
+            if following < move or move <= NEWTON_STEP:
                 return True
             fraction /= 2
         return False
@@ -81,16 +79,17 @@ cdef class Elimination(Wrapper):
                 memcpy(self.factor + i * n, row + m, n * sizeof(double))
             if not self.correction(width):
                 return False
-            if move <= 1e-8:  # convergence is quadratic, so the last step reached rounding error
+            if move <= NEWTON_STEP:
                 return True
             move = 0
             for i in range(n):
                 row = self.system + i * width + n
                 self.start[i], self.step[i] = self.points[m + i], row[0]
-                self.scale[i] = fabs(self.start[i]) + fabs(row[0]) + 1e-6 * fabs(self.guess[i])
+                self.scale[i] = fabs(self.start[i]) + fabs(row[0])
+                self.scale[i] += NEWTON_FLOOR * fabs(self.guess[i])
                 for j in range(m):
                     if isfinite(row[1 + j]):
-                        self.scale[i] += 1e-4 * fabs(row[1 + j] * self.points[j])
+                        self.scale[i] += fabs(row[1 + j] * self.points[j]) / WIDE
                 self.scale[i] += TINY
                 move = worst(move, row[0] / self.scale[i])
             if not (isfinite(move) and self.damped_step(move)):
