@@ -73,7 +73,7 @@ def test_any_sequence_of_calls_equals_the_in_order_filter(tmp_path_factory, whic
         rng = np.random.default_rng(seed)
         if action == "predict":
             U.append(rng.normal(size=1))
-            steps.append(rng.uniform(0.01, 0.5))
+            steps.append(rng.uniform(0.01, 0.5) * (rng.random() < 0.7))
             estimator.predict(U[-1], dt=steps[-1])
             Y.append(np.full(2, np.nan))
             R.append(np.eye(2))
@@ -94,7 +94,7 @@ def test_any_sequence_of_calls_equals_the_in_order_filter(tmp_path_factory, whic
             )
             for i in np.flatnonzero(~np.isnan(y)):
                 Y[-1 - delay][i], R[-1 - delay][i, i] = y[i], variances[i]
-            estimate = estimator.update(y, R=variances, delay=delay)
+            estimate = estimator.update(y, R=variances, delay=delay, replace=True)
             x, P = in_order(Y, [*U, np.zeros(1)], [*steps, 0.1], R=np.array(R))
             assert estimate.ok
             assert_close(estimate.x, x[-1], 1e-8)
@@ -131,7 +131,7 @@ def test_what_is_too_late_or_runs_backwards_is_refused():
         mhe.run(Y, U, t=t)
     with pytest.raises(ValueError, match="older than the window, which reaches 4 samples"):
         mhe.update(Y[0], delay=5)
-    for dt in (0.0, -0.1, np.nan, np.inf):
+    for dt in (-0.1, np.nan, np.inf):
         with pytest.raises(ValueError, match="dt"):
             mhe.predict(dt=dt)
     with pytest.raises(ValueError, match="filter keeps no past"):

@@ -10,15 +10,12 @@ CHANGED_INPUT = (
     "u differs from the input of an earlier reading in this sample, and h reads it there. Give "
     "each reading a sample of its own at the same instant: call predict(dt=0) between them."
 )
-# In deviations: what the advised number of substeps leaves. Far less than matters, since an
-# estimate that the error has biased may understate it.
-_HARMLESS_SHIFT = 0.01
 
 
 def take_pending(spec: Specification, notices: Notices) -> dict[int, str]:
     pending, notices.pending = notices.pending, 0
     return {
-        notice: _text(spec, notice, notices.subject[notice], notices.size[notice])
+        notice: _text(spec, notice, notices.subject[notice], float(notices.size[notice]))
         for notice in NOTICES
         if pending >> notice & 1
     }
@@ -46,10 +43,11 @@ def _text(spec: Specification, notice: int, subject: int, size: float) -> str:
             "the edge. To go further, make the model smooth there."
         )
     # RK4's error falls as the fourth power of the step.
-    needed = spec.model._recipe.substeps * min(size / _HARMLESS_SHIFT, 1e16) ** 0.25
-    remedy = f"substeps={math.ceil(needed)}" + ' or substeps="auto"' * (not spec.mixture)
+    needed = spec.model._recipe.substeps * min(2 * MAX_SUBSTEPS, size**0.25)
+    remedies = [f"substeps={math.ceil(needed)}"] * (needed <= MAX_SUBSTEPS)
+    remedies += ['substeps="auto"'] * (not spec.mixture)
     return (
         f"The integrator's step is too long: halving it would move the estimate of {name!r} by "
-        f"about {size:.2g} of its standard deviations. Build the model with "
-        + (f"{remedy}." if needed <= MAX_SUBSTEPS else 'method="radau".')
+        "about a standard deviation, or more. Build the model with "
+        f"{' or '.join(remedies) or 'far more substeps'}."
     )

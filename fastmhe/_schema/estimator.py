@@ -67,12 +67,15 @@ class StepCheck(Struct, embedded=True):
 
     active: bool
     due: int  # at this sample
-    fastest: float  # in deviations, the largest motion over a sample that has called for a check
+    fastest: float  # in resolutions, the largest motion over a sample that has called for a check
+    qp: Qp  # the window's own, which a prediction has outdated; a filter's is still in use
     halved: ModelFunction  # for a model that does not read dt: the same with twice the substeps
     defects: Matrix
-    increment: Vector
+    motion: Vector  # each state's largest over those steps
     total: Matrix
-    covariance: Stack
+    covariance: Stack  # of the newest state
+    factors: Stack
+    whitened: Vector
     # For a few stages at a time.
     known: Matrix
     w: Matrix

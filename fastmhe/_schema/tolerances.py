@@ -122,11 +122,14 @@ COLLOCATION_ITERATIONS, ALGEBRAIC_ITERATIONS = 12, 200
 # Steps tried per sample, and how often one may be halved, before an integrator gives up.
 MOST_ATTEMPTS, FINEST_LEVEL = 5000, 50
 # In deviations: by this much, halving a fixed step must move the estimate for that to be told.
-LONG_STEP_SHIFT = 0.7
+LONG_STEP_SHIFT = 1.0
 # In resolutions: a deviation below this counts as this, since no sensor could tell such an error.
 UNNOTICEABLE = 1e-2
 # Samples between checks of a fixed step, at the least and at the most. Each costs up to three.
 CHECK_SOONEST, CHECK_LATEST = 8, 250
+# The factor by which a step's motion must beat the record to call for a check. The record fades,
+# by as much in half of the longest wait, so that a recurring transient is checked again.
+RECORD = 1.25
 
 # The homotopy, in deviations
 

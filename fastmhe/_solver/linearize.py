@@ -7,7 +7,7 @@ from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._codegen.structs import Matrix
 from fastmhe._schema.qp import Dynamics, Qp, Residuals
 from fastmhe._schema.window import Iterate, Window
-from fastmhe._solver.invariants import project_dynamics
+from fastmhe._solver.invariants import find_invariants, forget_invariants, project_dynamics
 from fastmhe._solver.model import evaluate_dynamics, evaluate_rows
 from fastmhe._solver.vectors import add, fill, leading
 
@@ -100,3 +100,10 @@ def linearize(window: Window, iterate: Iterate, qp: Qp) -> None:
     linearize_rows(window, iterate.x, qp.residuals, 0, window.stages)
     if window.invariants.rows.size:
         project_dynamics(window, qp.dynamics, qp.residuals)
+
+
+@native
+def mark_invariants(window: Window, iterate: Iterate, qp: Qp) -> None:
+    forget_invariants(window)
+    linearize(window, iterate, qp)
+    find_invariants(window, iterate, qp)

@@ -89,7 +89,7 @@ def smooth(est: Estimator) -> int:
     for k in range(stages):
         copy(part(iterate.x[k], 0, window.plant.n), results.x[k])
     if est.step_check.active:
-        check_log(est.step_check, est.notices, window, iterate, solver.nlp.qp, results.P)
+        check_log(est.step_check, est.notices, window, iterate, results.P)
     return status
 
 

@@ -10,8 +10,9 @@ from fastmhe._solver.layers import drop_unused_layers, state_in_layer
 
 @native
 def notify(notices: Notices, notice: int, subject: int, size: float) -> None:
-    """A negative subject says that there is nothing to tell."""
-    if subject >= 0 and not notices.raised >> notice & 1:
+    """A negative subject says that there is nothing to tell. A run tells of its worst case."""
+    is_worse = notices.pending >> notice & 1 and abs(size) > abs(notices.size[notice])
+    if subject >= 0 and (is_worse or not notices.raised >> notice & 1):
         notices.raised |= 1 << notice
         notices.pending |= 1 << notice
         notices.subject[notice], notices.size[notice] = subject, size

@@ -32,7 +32,7 @@ from fastmhe._solver.recovery import (
 from fastmhe._solver.scales import any_has_run_away, recenter, track_variances, update_resolution
 from fastmhe._solver.solve import append_stage, drop_oldest, relax, solved_qp
 from fastmhe._solver.sqp.subproblem import count_factorizations
-from fastmhe._solver.step_check import check_sample, watch_motion
+from fastmhe._solver.step_check import check_window, watch_motion
 from fastmhe._solver.vectors import all_finite, fill
 from fastmhe._solver.window import add_measurement, changed_reading, close_stage, replaced_reading
 
@@ -163,11 +163,9 @@ def settle(est: Estimator) -> int:
 
 @native
 def advance_filter(nlp: Nlp, iterate: Iterate, arrival: Arrival, sample: Sample) -> bool:
-    """False if it had to start again."""
+    """From the prediction in the QP. False if it had to start again."""
     window, qp, prior = nlp.window, nlp.qp, nlp.window.prior
-    close_stage(window, sample)
     if not predict_if_lost(arrival, window, iterate, prior, True):
-        predict_states(window, iterate, qp.dynamics, 0, 1)
         copy(window.noise_variance[0], qp.dynamics.noise_variance)
         qp.solver.next_root(qp, prior.root)
         copy(qp.dynamics.b[0], prior.mean)
@@ -184,44 +182,51 @@ def advance_filter(nlp: Nlp, iterate: Iterate, arrival: Arrival, sample: Sample)
 def advance_window(solver: Solver, iterate: Iterate, sample: Sample) -> None:
     nlp, window, x = solver.nlp, solver.nlp.window, iterate.x
     last, predicted = window.stages - 1, nlp.qp.dynamics.b
-    close_stage(window, sample)
     solver.method.close_stage(solver.method.context, iterate, last)
     predict_states(window, iterate, nlp.qp.dynamics, last, last + 1)
     copy(predicted[last] if all_finite(predicted[last]) else x[last], x[last + 1])
     append_stage(nlp, iterate, last + 1, sample.known)
     clip_stages(window, x, last + 1, last + 2)
-    if solver.real_time:
-        linearize(window, iterate, nlp.qp)
-        nlp.qp.solver.prepare(nlp.qp)
-        nlp.prepared = True
 
 
 @native
-def check_step(est: Estimator) -> None:
-    check, qp = est.step_check, solved_qp(est.solver)
-    close_stage(est.window, est.sample)
-    qp.solver.last_covariance(qp, check.covariance)
-    check_sample(check, est.notices, est.window, est.iterate, est.solver.nlp.qp, est.samples + 1)
-    check.active = not est.notices.raised >> LONG_STEP & 1
+def prepare(nlp: Nlp, iterate: Iterate) -> None:
+    """All of a real-time iteration that needs no measurement."""
+    linearize(nlp.window, iterate, nlp.qp)
+    nlp.qp.solver.prepare(nlp.qp)
+    nlp.prepared = True
+
+
+@native
+def check_step(est: Estimator, start: Vector, prediction: Vector) -> None:
+    check, qp, notices = est.step_check, solved_qp(est.solver), est.notices
+    watch_motion(check, start, prediction, est.window.scales.resolution)
+    if est.samples >= check.due:
+        qp.solver.last_covariance(qp, check.covariance)
+        check_window(check, notices, est.window, est.iterate, est.samples + 1)
+        check.active = not (notices.raised & ~notices.pending) >> LONG_STEP & 1
 
 
 @exported
 def predict(est: Estimator) -> int:
-    window, check = est.window, est.step_check
+    window, x, dynamics = est.window, est.iterate.x, est.solver.nlp.qp.dynamics
     settle(est)
-    if check.active and est.samples >= check.due:
-        check_step(est)
-    if not est.is_filter:
+    close_stage(window, est.sample)
+    if est.is_filter:
+        predict_states(window, est.iterate, dynamics, 0, 1)
+        if est.step_check.active:
+            check_step(est, x[0], dynamics.b[0])
+        if not advance_filter(est.solver.nlp, est.iterate, est.arrival, est.sample):
+            est.unreported = RESTARTED
+    else:
         if window.stages == est.full:
             adopt_next_prior(est.arrival, window.prior)
             drop_oldest(est.solver, est.iterate, 1)
         advance_window(est.solver, est.iterate, est.sample)
-    elif not advance_filter(est.solver.nlp, est.iterate, est.arrival, est.sample):
-        est.unreported = RESTARTED
-    if check.active:
-        last, deviation = window.stages - 1, solved_qp(est.solver).factor.scale
-        before = window.filtered[max(last - 1, 0)]
-        watch_motion(check, before, est.iterate.x[last], part(deviation, 0, window.plant.n))
+        if est.step_check.active:
+            check_step(est, x[window.stages - 2], x[window.stages - 1])
+        if est.solver.real_time:
+            prepare(est.solver.nlp, est.iterate)
     est.samples += 1
     est.updated = est.solved = False
     return 0

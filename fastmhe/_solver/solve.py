@@ -10,8 +10,7 @@ from fastmhe._schema.qp import INACTIVE, Qp
 from fastmhe._schema.sqp import Nlp
 from fastmhe._schema.status import CONVERGED, MAX_ITER, REAL_TIME
 from fastmhe._schema.window import Iterate
-from fastmhe._solver.invariants import find_invariants, forget_invariants
-from fastmhe._solver.linearize import linearize
+from fastmhe._solver.linearize import mark_invariants
 from fastmhe._solver.penalties import is_on_states
 from fastmhe._solver.scales import any_has_run_away, find_lost, recenter
 from fastmhe._solver.sqp.subproblem import count_factorizations
@@ -31,9 +30,7 @@ def attempt(solver: Solver, iterate: Iterate, changed: int) -> int:
     fill(iterate.eta, 0.0)
     solver.bypassed = False
     if nlp.window.invariants.rows.size:
-        forget_invariants(nlp.window)
-        linearize(nlp.window, iterate, nlp.qp)
-        find_invariants(nlp.window, iterate, nlp.qp)
+        mark_invariants(nlp.window, iterate, nlp.qp)
         nlp.prepared = False
     status = method.solve(method.context, iterate, solver.sqp, changed)
     return REAL_TIME if status == CONVERGED and solver.real_time else status

@@ -1,7 +1,7 @@
 """Whether a fixed integration step is too long: how far halving it would move the estimate.
 
-Halving changes each prediction by a defect. The window's QP, with no other data, turns the defects
-into a shift of the estimate. Solved again from that shift, it gives what the arrival cost adds.
+Halving changes each prediction by a defect. A QP with no other data turns the defects into a shift
+of its last state. Fed back as a shift of the prior, that shows how long it would be remembered.
 """
 
 import math
@@ -14,23 +14,27 @@ from fastmhe._schema.qp import Qp
 from fastmhe._schema.tolerances import (
     CHECK_LATEST,
     CHECK_SOONEST,
+    EXPLICIT_ERROR,
     LONG_STEP_SHIFT,
+    RECORD,
     UNNOTICEABLE,
 )
 from fastmhe._schema.window import Iterate, Plant, Window
-from fastmhe._solver.linearize import linearize
+from fastmhe._solver.invariants import project_dynamics
+from fastmhe._solver.linearize import linearize_dynamics, linearize_rows, mark_invariants
 from fastmhe._solver.model import evaluate_dynamics
 from fastmhe._solver.notices import notify
-from fastmhe._solver.vectors import add, fill, leading
+from fastmhe._solver.vectors import add, dot, factor_ldl, fill, leading
 
 
 @native
-def watch_motion(check: StepCheck, before: Vector, after: Vector, deviation: Vector) -> None:
-    """A transient could fall between two checks, so each doubling of the speed calls for one."""
-    for i in range(deviation.size):
+def watch_motion(check: StepCheck, before: Vector, after: Vector, resolution: Vector) -> None:
+    """A transient could fall between two checks, so a new record of speed calls for one."""
+    check.fastest *= RECORD ** (-2 / CHECK_LATEST)
+    for i in range(resolution.size):
         motion = abs(after[i] - before[i])
-        if motion > 2 * check.fastest * deviation[i] and deviation[i] > 0:
-            check.fastest, check.due = motion / deviation[i], 0
+        if motion > RECORD * check.fastest * resolution[i]:
+            check.fastest, check.due = motion / resolution[i], 0
 
 
 @native
@@ -51,122 +55,172 @@ def halved_steps(check: StepCheck, plant: Plant, x: Matrix, known: Matrix, out: 
 
 @native
 def find_defects(check: StepCheck, window: Window, x: Matrix, steps: int, stride: int) -> None:
-    """For one batch of steps in every `stride`. Leaves the last batch's derivatives."""
+    """For one batch of steps in every `stride`."""
     batch = check.known.shape[0]
-    fill(leading(check.defects, window.stages), 0.0)
-    for first in range(0, steps, batch * stride):
+    fill(leading(check.defects, steps), 0.0)
+    fill(check.motion, 0.0)
+    for taken in range(-(-steps // (batch * stride))):
+        first = taken * batch * stride
         stop = min(first + batch, steps)
         start, known = part(x, first, stop), part(window.known_for_f, first, stop)
         defects = part(check.defects, first, stop)
         halved_steps(check, window.plant, start, known, defects)
         evaluate_dynamics(window.plant, start, check.w, known, check.end, check.A, check.G)
         add(-1.0, leading(check.end, stop - first), flat(defects))
+        for k in range(stop - first):
+            for i in range(check.motion.size):
+                check.motion[i] = max(check.motion[i], abs(check.end[k, i] - start[k, i]))
 
 
 @native
 def noticeable(window: Window, variance: float, i: int) -> float:
-    return max(math.sqrt(max(variance, 0.0)), UNNOTICEABLE * window.scales.resolution[i])
+    return math.sqrt(max(variance, 0.0) + (UNNOTICEABLE * window.scales.resolution[i]) ** 2)
 
 
 @native
-def may_matter(check: StepCheck, window: Window, P: Matrix, samples: int) -> bool:
+def largest_defect(check: StepCheck, steps: int, i: int) -> float:
+    largest = 0.0
+    for k in range(steps):
+        largest = max(largest, abs(check.defects[k, i]))
+    return largest
+
+
+@native
+def may_matter(check: StepCheck, window: Window, steps: int, P: Matrix, samples: int) -> bool:
     """Whether the largest defect would, if it added up over all samples."""
+    found = False
     for i in range(window.plant.n):
-        harmless = LONG_STEP_SHIFT * noticeable(window, P[i, i], i) / samples
-        for k in range(window.stages):
-            if abs(check.defects[k, i]) > harmless:
-                return True
-    return False
+        bound = samples * largest_defect(check, steps, i)
+        found |= bound > LONG_STEP_SHIFT * noticeable(window, P[i, i], i)
+    return found
 
 
 @native
-def pose_unconstrained(window: Window, iterate: Iterate, qp: Qp) -> None:
-    linearize(window, iterate, qp)
-    copy(leading(window.penalties.nominal, window.stages), qp.system.variance)
-    fill(leading(qp.system.linear, window.stages), 0.0)
-
-
-@native
-def solve_for_shift(qp: Qp, defects: Matrix) -> None:
-    """From the shift of the first state's prior, which is the caller's to set."""
-    counted = qp.factored_stages
+def solve_for_shift(
+    check: StepCheck, window: Window, iterate: Iterate, qp: Qp, stages: int
+) -> None:
+    """Without bounds, and with every loss quadratic."""
+    qp.stages, qp.factored, counted = stages, 0, qp.factored_stages
+    if window.invariants.rows.size:
+        mark_invariants(window, iterate, qp)
+    linearize_dynamics(window, iterate, qp.dynamics, stages)
+    linearize_rows(window, iterate.x, qp.residuals, 0, window.stages)
+    copy(leading(window.penalties.nominal, stages), qp.system.variance)
+    copy(leading(check.defects, stages - 1), qp.dynamics.b)
+    fill(leading(qp.system.linear, stages), 0.0)
+    fill(leading(qp.system.target, stages), 0.0)
+    fill(leading(qp.residuals.offset, stages), 0.0)
+    fill(qp.dynamics.prior_mean, 0.0)
     fill(qp.dynamics.prior_shift, 0.0)
-    fill(leading(qp.residuals.offset, qp.stages), 0.0)
-    fill(leading(qp.system.target, qp.stages), 0.0)
-    copy(leading(defects, qp.stages), qp.dynamics.b)
+    project_dynamics(window, qp.dynamics, qp.residuals)
     qp.solver.riccati(qp, 1)
     qp.factored_stages = counted
 
 
 @native
-def is_constant(A: Matrix, i: int) -> bool:
-    others = 0.0
-    for j in range(A.shape[0]):
-        others += abs(A[j, i] - (i == j))
-    return others == 0
+def factor_covariances(check: StepCheck, window: Window, qp: Qp) -> None:
+    """Those of the first state's prior and of the last state."""
+    first, last, root = check.factors[0], check.factors[1], qp.dynamics.prior_root
+    qp.solver.last_covariance(qp, check.covariance)
+    copy(check.covariance[0], last)
+    fill(flat(first), 0.0)
+    for i in range(qp.n):
+        for j in range(qp.n):
+            add(root[j, i], part(root[j], 0, qp.n), first[i])
+        first[i, i], last[i, i] = (
+            noticeable(window, first[i, i], i) ** 2,
+            noticeable(window, last[i, i], i) ** 2,
+        )
+    factor_ldl(first)
+    factor_ldl(last)
 
 
 @native
-def accumulate_shift(check: StepCheck, window: Window, qp: Qp, samples: int) -> None:
-    """Sets `total` to the newest state's shift, had all samples been like the window's."""
-    stages, n, prior, total = window.stages, window.plant.n, qp.dynamics.prior_mean, check.total[0]
-    A, newest = check.A[(stages - 1) % check.known.shape[0]], qp.solution.x[stages - 1]
-    windows = samples // stages
-    rounds = min(max(CHECK_SOONEST // stages, 3), windows)
-    fill(prior, 0.0)
+def feed_back(check: StepCheck, shift: Vector, prior_mean: Vector) -> float:
+    """Gives the prior as many deviations of shift as the last state has. Returns how many."""
+    first, last, whitened = check.factors[0], check.factors[1], check.whitened
+    for i in range(whitened.size):
+        whitened[i] = shift[i] - dot(part(whitened, 0, i), last[i])
+    size = 0.0
+    for i in range(whitened.size):
+        deviations = whitened[i] / math.sqrt(last[i, i]) if last[i, i] > 0 else 0.0
+        size, whitened[i] = size + deviations**2, deviations * math.sqrt(first[i, i])
+        prior_mean[i] = whitened[i] + dot(part(whitened, 0, i), first[i])
+    return math.sqrt(size)
+
+
+@native
+def accumulate_shift(check: StepCheck, qp: Qp, samples: int) -> None:
+    """Sets `total` to the most that the shifts would add up to, had all windows been like this."""
+    steps, total, shift = qp.stages - 1, check.total[0], qp.solution.x[qp.stages - 1]
+    windows, size = samples // steps, math.inf
+    # What the sensors soon correct is gone by then. The rest fades at a steady rate.
+    rounds = min(2 + (qp.n + CHECK_SOONEST) // steps, max(windows, 1))
     fill(total, 0.0)
-    for done in range(1, rounds + 1):
-        solve_for_shift(qp, check.defects)
-        copy(check.defects[stages - 1], prior)
-        for i in range(n):
-            add(newest[i], A[i], prior)
-            before, check.increment[i] = check.increment[i], newest[i] - total[i]
-            total[i] = newest[i]
-            # Other states soon forget, but a constant gathers the shifts of all later windows.
-            ratio = check.increment[i] / before
-            if 1 < done == rounds and ratio > 0 and is_constant(A, i):
-                tail = min(ratio / max(1 - ratio, 0.0), windows - rounds)
-                total[i] += tail * check.increment[i]
+    fill(leading(qp.dynamics.b, steps), 0.0)
+    for done in range(rounds):
+        if done:
+            qp.solver.riccati(qp, 1)
+        before, size = size, feed_back(check, shift, qp.dynamics.prior_mean)
+        ratio = size / before
+        tail = min(ratio / max(1 - ratio, 0.0), windows - rounds) if 0 < done == rounds - 1 else 0
+        for i in range(qp.n):
+            total[i] += (1 + tail) * abs(shift[i])
 
 
 @native
-def judge_shift(notices: Notices, window: Window, shift: Matrix, P: Stack) -> None:
-    state, largest = -1, LONG_STEP_SHIFT
+def judge_shift(
+    check: StepCheck,
+    notices: Notices,
+    window: Window,
+    steps: int,
+    shift: Matrix,
+    P: Stack,
+    least: float,
+) -> None:
+    """The notice's size is the factor by which the error should fall."""
+    state, largest = -1, 0.0
     for k in range(P.shape[0]):
         for i in range(window.plant.n):
             size = abs(shift[k, i]) / noticeable(window, P[k, i, i], i)
             if size > largest:
                 state, largest = i, size
-    notify(notices, LONG_STEP, state, largest)
+    largest = max(largest, least)
+    if not largest > LONG_STEP_SHIFT:
+        return
+    # The deviations may yet shrink, so it should also be as small as error control would keep it.
+    excess = largest / UNNOTICEABLE
+    for i in range(window.plant.n):
+        allowed = EXPLICIT_ERROR * (check.motion[i] + window.scales.resolution[i])
+        excess = max(excess, largest_defect(check, steps, i) / allowed)
+    notify(notices, LONG_STEP, state, excess)
 
 
 @native
-def check_sample(
-    check: StepCheck, notices: Notices, window: Window, iterate: Iterate, qp: Qp, samples: int
+def check_window(
+    check: StepCheck, notices: Notices, window: Window, iterate: Iterate, samples: int
 ) -> None:
-    """The newest stage must have its input. The check holds its covariance."""
+    """The window must end in a prediction, or be a filter's with its input."""
+    steps, qp = max(window.stages - 1, 1), check.qp
     check.due = samples + min(max(samples // 2, CHECK_SOONEST), CHECK_LATEST)
-    find_defects(check, window, iterate.x, window.stages, 1)
-    if not may_matter(check, window, check.covariance[0], samples):
-        return
-    # A filter's prediction still needs its factor. The arrival cost may have spoiled a window's.
-    if window.stages > 1 or not qp.factored:
-        pose_unconstrained(window, iterate, qp)
-    accumulate_shift(check, window, qp, samples)
-    qp.solver.last_covariance(qp, check.covariance)
-    judge_shift(notices, window, check.total, check.covariance)
+    find_defects(check, window, iterate.x, steps, 1)
+    if may_matter(check, window, steps, check.covariance[0], samples):
+        solve_for_shift(check, window, iterate, qp, steps + 1)
+        factor_covariances(check, window, qp)
+        # A measurement can leave a state this many of its smaller deviations off, but no more.
+        distance = feed_back(check, qp.solution.x[steps], qp.dynamics.prior_mean)
+        accumulate_shift(check, qp, samples)
+        judge_shift(check, notices, window, steps, check.total, check.covariance, distance)
 
 
 @native
 def check_log(
-    check: StepCheck, notices: Notices, window: Window, iterate: Iterate, qp: Qp, P: Stack
+    check: StepCheck, notices: Notices, window: Window, iterate: Iterate, P: Stack
 ) -> None:
     """For a whole log as one window, with each state's covariance."""
-    steps = window.stages - 1
+    steps, qp = window.stages - 1, check.qp
     find_defects(check, window, iterate.x, steps, min(1 + steps // CHECK_LATEST, CHECK_LATEST))
-    if may_matter(check, window, P[steps], window.stages):
+    if may_matter(check, window, steps, P[steps], steps):
         find_defects(check, window, iterate.x, steps, 1)
-        pose_unconstrained(window, iterate, qp)
-        fill(qp.dynamics.prior_mean, 0.0)
-        solve_for_shift(qp, check.defects)
-        judge_shift(notices, window, qp.solution.x, P)
+        solve_for_shift(check, window, iterate, qp, window.stages)
+        judge_shift(check, notices, window, steps, qp.solution.x, P, 0.0)

@@ -5,6 +5,7 @@ import math
 from fastmhe._codegen.jit import native
 from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._codegen.structs import Matrix, Vector
+from fastmhe._schema.tolerances import ROUNDING
 
 
 @native
@@ -46,6 +47,21 @@ def set_identity(M: Matrix) -> None:
     fill(flat(M), 0.0)
     for i in range(M.shape[0]):
         M[i, i] = 1.0
+
+
+@native
+def factor_ldl(M: Matrix) -> None:
+    """M = L D L', with D on the diagonal and L below it. D is zero where M is singular."""
+    for i in range(M.shape[0]):
+        variance = M[i, i]
+        for j in range(i + 1):
+            entry = M[i, j]
+            for earlier in range(j):
+                entry -= M[i, earlier] * M[j, earlier] * M[earlier, earlier]
+            if j < i:
+                M[i, j] = entry / M[j, j] if M[j, j] > 0 else 0.0
+            else:
+                M[i, i] = entry if entry > ROUNDING * variance else 0.0
 
 
 @native

@@ -84,7 +84,7 @@ class Memory:
             kept_known=np.zeros_like(sample.known),
             is_filter=spec.horizon == 0,
             full=spec.horizon + 1 if spec.horizon else 0,
-            step_check=self._step_check(window),
+            step_check=self._step_check(window, solver.nlp.qp),
             notices=schema.Notices(
                 subject=np.zeros(len(schema.NOTICES), np.int64), size=np.zeros(len(schema.NOTICES))
             ),
@@ -152,7 +152,10 @@ class Memory:
     def take_notices(self, other: "Memory", *kinds: int) -> None:
         own, theirs = self.est.notices, other.est.notices
         for notice in kinds:
-            if (theirs.raised & ~own.raised) >> notice & 1:
+            if (theirs.raised & ~own.raised) >> notice & 1 or (
+                (theirs.raised & own.pending) >> notice & 1
+                and theirs.size[notice] > own.size[notice]
+            ):
                 own.assign(raised=own.raised | 1 << notice, pending=own.pending | 1 << notice)
                 own.subject[notice], own.size[notice] = theirs.subject[notice], theirs.size[notice]
 
@@ -201,15 +204,17 @@ class Memory:
             jacobians=zeros((2, model.ny, self.layout.ld)),
         )
 
-    def _step_check(self, window: Window) -> schema.StepCheck:
+    def _step_check(self, window: Window, qp: Qp) -> schema.StepCheck:
         if not self.spec.model._has_fixed_steps:
             return schema.StepCheck()
         (nw, ld), n = window.plant.G.shape, self.spec.n
         return schema.StepCheck(
             active=True,
+            qp=window_qp(window, 2, 0) if self.spec.horizon == 0 else qp,
             halved=model_function(self._compiled, "halved"),
             defects=zeros((self.capacity, ld)),
-            increment=np.zeros(n),
+            **{name: np.zeros(n) for name in ("motion", "whitened")},
+            factors=np.zeros((2, n, n)),
             total=np.zeros((1, n)),
             covariance=np.zeros((1, n, n)),
             known=np.zeros((_CHECKED_AT_ONCE, window.known_for_f.shape[1])),
