@@ -75,10 +75,10 @@ def _filtered(origin: Memory, log: CheckedLog) -> Results:
 
 def smooth(origin: Memory, log: CheckedLog) -> Results:
     spec, rows = origin.spec, len(log.Y)
-    results = origin.layout.results(rows)
     if not rows:
-        return results
-    memory = _fresh(origin, _whole_spec(spec, rows), rows)
+        return origin.layout.results(0)
+    memory = _fresh(origin, _whole_spec(spec, rows), rows)  # first, as it refuses too long a log
+    results = origin.layout.results(rows)
     affine = memory.est.solver.nlp.affine
     results.x[:] = memory.est.initial.mean[: spec.n] if affine else _filtered(origin, log).x
     memory.load(log, results)

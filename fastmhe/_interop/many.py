@@ -2,11 +2,13 @@
 
 import os
 import queue
+import re
 import threading
 import warnings
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
 from fastmhe import _progress
@@ -43,7 +45,29 @@ def _run_one(blueprint: _Blueprint, log: CheckedLog, stop: _Stop) -> History:
         _progress.stop_signal.reset(token)
 
 
-def _checked(runs: Iterable[Sequence[Any]]) -> list[tuple[_Blueprint, CheckedLog]]:
+class _Remarks:
+    """What the runs would warn of, gathered so that each kind is said once."""
+
+    def __init__(self) -> None:
+        self._kinds: dict[int | str, dict[int, str]] = {}
+
+    def add(self, run: int, text: str, kind: int | None = None) -> None:
+        """Without a `kind`, texts are of one kind if they differ only in their numbers."""
+        key = re.sub(r"[\d.]+", "", text) if kind is None else kind
+        self._kinds.setdefault(key, {})[run] = text
+
+    def warn(self, total: int) -> None:
+        for texts in self._kinds.values():
+            first = min(texts)
+            logs.warn_user(
+                f"In {len(texts)} of {total} runs, first in runs[{first}]: {texts[first]}"
+            )
+        self._kinds.clear()
+
+
+def _checked(
+    runs: Iterable[Sequence[Any]], remarks: _Remarks
+) -> list[tuple[_Blueprint, CheckedLog]]:
     shapes = "(estimator, Y), (estimator, Y, U) or (estimator, Y, U, t)"
     if not isinstance(runs, Iterable):
         raise TypeError(f"runs must be a list of {shapes}, not {type(runs).__name__}.")
@@ -55,7 +79,8 @@ def _checked(runs: Iterable[Sequence[Any]]) -> list[tuple[_Blueprint, CheckedLog
         if not isinstance(estimator, BaseEstimator):
             raise TypeError(f"runs[{i}] starts with {type(estimator).__name__}. Give {shapes}.")
         try:
-            checked.append((_Blueprint(estimator), logs.check_log(estimator.model, Y, U, t)))
+            log = logs.check_log(estimator.model, Y, U, t, partial(remarks.add, i))
+            checked.append((_Blueprint(estimator), log))
         except (TypeError, ValueError) as error:
             raise type(error)(f"In runs[{i}], {error}") from None
     return checked
@@ -89,7 +114,7 @@ def run_many(runs: Iterable[Sequence[Any]], *, executor: Executor | None = None)
 
     U and t may be left out. Each run takes a copy of its estimator, so one may serve many and none
     changes. The results are in order, and do not depend on the `executor`: any from
-    `concurrent.futures`, or by default one thread per core. Warns once if any sample failed.
+    `concurrent.futures`, or by default one thread per core. Each warning of `run` comes once.
 
     Example:
         >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
@@ -101,7 +126,9 @@ def run_many(runs: Iterable[Sequence[Any]], *, executor: Executor | None = None)
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
             "A Dask client gives one with get_executor()."
         )
-    checked, stop, futures = _checked(runs), _Stop(), []
+    remarks = _Remarks()
+    checked, stop, futures = _checked(runs, remarks), _Stop(), []
+    remarks.warn(len(checked))  # of the logs, before the work
     with ExitStack() as stack:
         executor = executor or stack.enter_context(ThreadPoolExecutor(_cores(), "fastmhe"))
         try:
@@ -114,6 +141,10 @@ def run_many(runs: Iterable[Sequence[Any]], *, executor: Executor | None = None)
             stop.set()
             raise
     histories = [future.result() for future in futures]
+    for i, history in enumerate(histories):
+        for kind, text in history._notices.items():
+            remarks.add(i, text, kind)
+    remarks.warn(len(histories))
     if failed := [i for i, history in enumerate(histories) if not history.ok.all()]:
         warnings.warn(
             f"Samples failed in {len(failed)} of {len(histories)} runs, first in "

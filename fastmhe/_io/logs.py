@@ -2,7 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import takewhile
 from traceback import walk_stack
 from typing import Any, NamedTuple, Protocol
@@ -14,6 +16,8 @@ from fastmhe._checks import Array
 from fastmhe._io import frames, steps, tables, times
 from fastmhe._io.frames import Frame
 from fastmhe._io.times import Times
+
+Warn = Callable[[str], None]
 
 
 class Channels(Protocol):
@@ -59,6 +63,15 @@ class LastRow(NamedTuple):
     origin: float = times.UNDATED
 
 
+def warn_user(message: str) -> None:
+    """At the user's own line, however many calls lie between."""
+    ours = (
+        f.f_globals.get("__name__", "").startswith("fastmhe.")
+        for f, _ in walk_stack(sys._getframe())
+    )
+    warnings.warn(message, RuntimeWarning, stacklevel=1 + len(list(takewhile(bool, ours))))
+
+
 def check_measurements(Y: Array, name: str) -> Array:
     if np.isinf(Y).any():
         raise ValueError(
@@ -98,14 +111,14 @@ def check_inputs(model: Channels, U: Any) -> Array:
     """For a forecast or a simulation, whose steps are all dt."""
     frame = frames.frame(U, "U", model.inputs, model._named_inputs, model.outputs)
     inputs = _inputs(model, frame)
-    if found := _readable_times(frame, "U"):
+    if found := _readable_times(frame, "U", warn_user):
         # Rows at one instant get a step here too, so they count as out of place.
         between = np.where(found.steps == 0, -1.0, found.steps)
-        _warn_of_misfit(found, between, model, "each of its rows is held for one step")
+        _warn_of_misfit(found, between, model, "each of its rows is held for one step", warn_user)
     return inputs
 
 
-def check_log(model: Channels, Y: Any, U: Any, t: Any) -> CheckedLog:
+def check_log(model: Channels, Y: Any, U: Any, t: Any, warn: Warn = warn_user) -> CheckedLog:
     """Y and U may be tables. One may hold both, and its index or a column may give t."""
     if U is None and frames.has_columns(Y, model.inputs) and frames.has_columns(Y, model.outputs):
         U = Y
@@ -127,7 +140,7 @@ def check_log(model: Channels, Y: Any, U: Any, t: Any) -> CheckedLog:
     if t is not None:
         found: Times | None = times.read(t, "t")
     else:
-        found = _own_times(model, {"Y": given["Y"]} if one_table else given)
+        found = _own_times(model, {"Y": given["Y"]} if one_table else given, warn)
     dt, index = np.full(len(Y), model._step), indexes[0] if indexes else None
     if found is None:
         return CheckedLog(Y, U, dt, None, index)
@@ -138,36 +151,27 @@ def check_log(model: Channels, Y: Any, U: Any, t: Any) -> CheckedLog:
         )
     index = found.moments if index is None else index
     if not model._continuous and (t is None or isinstance(t, times.FileTimes)):
-        dt[:-1] = _discrete_steps(model, found)
+        dt[:-1] = _discrete_steps(model, found, warn)
         return CheckedLog(Y, U, dt, None, index, found)
     _require_order(found)
-    if t is None and not _is_trusted(model, found):
+    if t is None and not _is_trusted(model, found, warn):
         return CheckedLog(Y, U, dt, None, index)
     rounding = 2 * np.spacing(np.abs(found.t).max(initial=0))
     dt[:-1] = check_steps(model, found.steps, found.name, rounding)
     return CheckedLog(Y, U, dt, found.t, index, found)
 
 
-def _warn(message: str) -> None:
-    """At the user's own line, however many calls lie between."""
-    ours = (
-        f.f_globals.get("__name__", "").startswith("fastmhe.")
-        for f, _ in walk_stack(sys._getframe())
-    )
-    warnings.warn(message, RuntimeWarning, stacklevel=1 + len(list(takewhile(bool, ours))))
-
-
-def _readable_times(frame: Frame, name: str) -> Times | None:
+def _readable_times(frame: Frame, name: str, warn: Warn) -> Times | None:
     """For where times are only a check on the rows, so that a warning will do."""
     try:
         return times.find(frame, name)
     except (ValueError, TypeError) as error:
-        _warn(f"The times of {name} are not checked for gaps and repeats. {error}")
+        warn(f"The times of {name} are not checked for gaps and repeats. {error}")
         return None
 
 
-def _own_times(model: Channels, given: dict[str, Frame]) -> Times | None:
-    find = times.find if model._continuous else _readable_times
+def _own_times(model: Channels, given: dict[str, Frame], warn: Warn) -> Times | None:
+    find = times.find if model._continuous else partial(_readable_times, warn=warn)
     found = [own for name, frame in given.items() if (own := find(frame, name))]
     if len(found) > 1 and not times.same(*found):
         raise ValueError(f"{found[1].name} differs from {found[0].name}. Align them, or pass t.")
@@ -191,7 +195,7 @@ def _date_doubt(found: Times) -> str | None:
     return None
 
 
-def _is_trusted(model: Channels, found: Times) -> bool:
+def _is_trusted(model: Channels, found: Times, warn: Warn) -> bool:
     """An index is meant as the time. A column may be there for people, in a unit of their own."""
     doubt = _date_doubt(found) or steps.doubt(found.steps, model._step)
     if found.in_column and found.counts_rows and model._step != 1:
@@ -200,26 +204,26 @@ def _is_trusted(model: Channels, found: Times) -> bool:
         return True
     message = f"{found.name} {doubt} Pass the times as t to confirm"
     if not found.in_column:
-        _warn(f"{message}.")
+        warn(f"{message}.")
     elif steps.first_jump(found.steps) is None:
-        _warn(f"{message}, or drop the column. Until then, the rows count as dt apart.")
+        warn(f"{message}, or drop the column. Until then, the rows count as dt apart.")
     else:
         raise ValueError(f"{message}, in the model's unit.")
     return not found.in_column
 
 
-def _warn_of_misfit(found: Times, between: Array, model: Channels, rule: str) -> None:
+def _warn_of_misfit(found: Times, between: Array, model: Channels, rule: str, warn: Warn) -> None:
     dt = None if found.counts_rows else model.dt
     if misfit := steps.misfit(between, dt, rule, "at row {}".format):
-        _warn(f"{found.name} {misfit}")
+        warn(f"{found.name} {misfit}")
 
 
-def _discrete_steps(model: Channels, found: Times) -> Array:
+def _discrete_steps(model: Channels, found: Times, warn: Warn) -> Array:
     """One step to each new instant, in whatever unit the log counts."""
     if doubt := _date_doubt(found) or steps.rounded_clock(found.steps, model.dt):
-        _warn(f"{found.name} {doubt} If so, give t in multiples of dt. Else each row is a step.")
+        warn(f"{found.name} {doubt} If so, give t in multiples of dt. Else each row is a step.")
         return np.full_like(found.steps, model._step)
-    _warn_of_misfit(found, found.steps, model, steps.ONE_STEP_PER_ROW)
+    _warn_of_misfit(found, found.steps, model, steps.ONE_STEP_PER_ROW, warn)
     return np.where(found.steps == 0, 0.0, model._step)
 
 
@@ -266,7 +270,7 @@ def _discrete_step_since(model: Channels, step: float, log: CheckedLog) -> float
     if step == 0:
         return model._step if each_row_steps and not own.all() else 0.0
     if step < 0 or steps.is_jump(step, own):
-        _warn(
+        warn_user(
             f"{log.times.name} starts {step:+g} from the end of the last run, but "
             f"{steps.ONE_STEP_PER_ROW}. Call reset() to start a new log, or predict() once for "
             "each missing sample."

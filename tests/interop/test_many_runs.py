@@ -128,3 +128,23 @@ def test_only_a_terminal_gets_a_progress_bar(terminal, monkeypatch):
     assert ("3/3 runs" in stream.getvalue()) == terminal
     assert "samples" not in stream.getvalue()
     assert threading.active_count() <= threads
+
+
+def test_each_warning_of_run_comes_once():
+    def lag(rate):
+        model = fm.Model.continuous(
+            lambda x, u, p: rate * (u - x), lambda x, u, p: x, states=1, inputs=1, dt=0.1
+        )
+        return fm.EKF(model, Q=1e-6, R=1e-4, x0=0, P0=1)
+
+    U, slow, fast = np.sign(np.sin(np.arange(100) / 3)), lag(0.1), lag(20)
+    Y = slow.model.simulate(0, U)[1][:, 0]
+    timed = [(slow, {"y0": Y, "time": unit * np.arange(100.0)}, U) for unit in (100, 200)]
+    with pytest.warns(RuntimeWarning) as caught:
+        fm.run_many([*timed, (fast, Y, U), (slow, Y, U), (fast, 2 * Y, U), (fast, Y, U)])
+    of_times, of_steps = (str(warning.message) for warning in caught)
+    assert of_times.startswith("In 2 of 6 runs, first in runs[0]: Y's column 'time' steps by 100")
+    assert {warning.filename for warning in caught} == {__file__}
+    with pytest.warns(RuntimeWarning, match="substeps") as alone:
+        fast.run(Y, U)
+    assert of_steps == f"In 3 of 6 runs, first in runs[2]: {alone[0].message}"
