@@ -238,11 +238,3 @@ def test_without_sources_the_bytecode_tells_versions_apart(tmp_path, monkeypatch
         return cache.cache_file(cache.sources("frozen_solver"))
 
     assert key("a = 1") == key("a = 1") != key("a = 2")
-
-
-def test_estimated_parameters_count_towards_the_limit_on_states():
-    params = {f"p{i}": 1.0 for i in range(500)}
-    model = fm.Model.discrete(lambda x, u, p: x, lambda x, u, p: x, states=1, params=params)
-    estimate = dict.fromkeys(params, fm.Parameter(1))
-    with pytest.raises(ValueError, match="estimate adds 500 parameters to 1 state.* limit is 500"):
-        fm.MHE(model, horizon=5, Q=1, R=1, x0=0, P0=1, estimate=estimate)

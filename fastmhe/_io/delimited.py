@@ -41,6 +41,14 @@ class Table:
         return self
 
 
+def _decode_line(line: bytes) -> str:
+    """One stray byte in a note must not garble the names in a UTF-8 header."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace")
+
+
 def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
     """The text, and whether letters beyond ASCII may be wrong. Digits are right in any case."""
     if content.startswith(_BINARY_STARTS):
@@ -56,8 +64,9 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
     except UnicodeDecodeError as error:
         if marked or encoding:
             raise ValueError(f"it is not {marked or encoding}: {error}.") from None
-        text, guessed = content.decode("cp1252", "replace"), True
-    text = text.rstrip("\x1a").replace("\ufeff", "").replace("−", "-")
+        text, guessed = "".join(map(_decode_line, content.splitlines(keepends=True))), True
+    text = text.rstrip("\x1a").replace("\ufeff", "")
+    text = text.replace("−", "-").replace("－", "-").replace("．", ".")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"line {line} holds a zero byte, so the file is damaged or is not text.")

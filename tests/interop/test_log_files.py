@@ -36,6 +36,8 @@ FORMS = {
         name: CLEAN.encode(name)
         for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
     },
+    "stray byte": CLEAN.encode() + b"# 20 \xb0C\n",
+    "full-width digits": CLEAN.replace("2.5,-4", "２．５,－４"),
     "windows lines": CLEAN.replace("\n", "\r\n"),
     "old mac lines": CLEAN.replace("\n", "\r"),
     "no last newline": CLEAN.rstrip(),
