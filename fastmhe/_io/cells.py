@@ -33,8 +33,8 @@ _DATES = [
     *("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%Y-%m"),
 ]
 _TIMED = re.compile(
-    r"(\d.*)?\d:\d\d|\d+([-/])\w+\2\d+|\d\d?\.\d\d?\.\d{4}\b|\d{4}\.\d\d\.\d\d"
-    r"|[A-Z][a-z]+ \d\d?, \d{4}|\d\d? [A-Z][a-z]+ \d{4}"
+    r"(\d.*)?\d:\d\d|\d{1,4}([-/])(\d\d?|[^\W\d]{3,})\2\d+|\d\d?\.\d\d?\.\d{4}\b"
+    r"|\d{4}\.\d\d\.\d\d|[A-Z][a-z]+ \d\d?, \d{4}|\d\d? [A-Z][a-z]+ \d{4}"
 )
 _EPOCH = datetime(1970, 1, 1)
 _TIMES = ["%H:%M:%S", "%H:%M:%S.%f", "%H:%M", "%I:%M:%S %p", "%I:%M:%S.%f %p", "%I:%M %p"]

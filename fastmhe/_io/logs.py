@@ -240,6 +240,8 @@ def step_since(model: Channels, last: LastRow, log: CheckedLog) -> float | None:
     first, dt = float(found.t[0]), model._step
     ambiguous = np.isinf([found.origin, last.origin]).any()
     is_dated = not np.isnan([found.origin, last.origin]).any()
+    if not model._continuous and np.isnan(found.origin) != np.isnan(last.origin):
+        return None  # dates beside numbers, which may just count steps
     if is_dated and ambiguous and first <= last.time and log.t is not None:
         raise ValueError(
             f"In {found.name}, {times.AMBIGUOUS_DATES} Read both with their date format, or call "
@@ -256,11 +258,16 @@ def step_since(model: Channels, last: LastRow, log: CheckedLog) -> float | None:
     if log.t is None:
         return _discrete_step_since(model, step, log) if not ambiguous else dt
     if step < 0:
-        raise ValueError(
+        backwards = (
             f"{found.name} starts at {_shown(first, found.origin)}, but the last run ended at "
             f"{_shown(last.time, last.origin)}: time would run backwards. Call reset() to start a "
             "new log."
         )
+        if not found.in_column:
+            raise ValueError(backwards)
+        # Loggers count each piece of a log from zero.
+        warn_user(f"{backwards} Otherwise it counts as following dt later.")
+        return dt
     return float(check_steps(model, np.array([step]), "t")[0])
 
 

@@ -155,10 +155,16 @@ def _is_time_index(index: Any) -> bool:
     return is_time or columns.names_time(index.name)
 
 
+def _has_digits(column: Any, rows: int) -> bool:
+    """A column that is empty or all words holds no times, whatever its name."""
+    items = tables.values(column) if len(tables.head(column, rows)) else ()
+    return any(any(map(str.isdigit, str(item))) for item in items)
+
+
 def _time_columns(spare: tables.Labelled, rows: int) -> dict[Any, Any]:
     """Those named as times, or else the first whose date-times change."""
     named = {label: spare.entry(i) for i, label in enumerate(spare.labels) if _is_named(label)}
-    if named := {label: c for label, c in named.items() if len(tables.head(c, rows))}:
+    if named := {label: c for label, c in named.items() if _has_digits(c, rows)}:
         return named
     for i, label in enumerate(spare.labels):
         if _is_moment(_first(column := spare.entry(i), rows)):

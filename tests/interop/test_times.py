@@ -129,7 +129,8 @@ def test_times_that_cannot_be_used_are_refused(log, message):
 def test_other_labels_are_no_times():
     notes = {"T": 20 + SECONDS, "started": START, "exposure": LOCAL - START, "firmware": "1.2.3"}
     tables = pd.DataFrame({"y0": BLANK} | notes), {"y0": BLANK, "date": "2025-01-01", "rig": {}}
-    for log in (pd.Series(BLANK, list("abcdef")), *tables):
+    unused = {"y0": BLANK, "time": BLANK, "date": ["Monday"] * 6}
+    for log in (pd.Series(BLANK, [f"1-a-{i}" for i in range(6)]), unused, *tables):
         assert_allclose(elapsed(log), 0.5 * np.arange(6))
 
 
@@ -147,7 +148,7 @@ ROUNDED = np.arange(20) // 2
         (COUNTER, np.datetime64("2025-01-01") + np.arange(20) // 5, "without a time of day"),
         (COUNTER, 2.0 * np.arange(20), "steps by 2, but the model's dt is 0.5"),
         (COUNTER, -0.5 * np.arange(20), "jumps at row 1"),
-        (COUNTER, ["soon"] * 20, "not checked"),
+        (COUNTER, ["day 1"] * 20, "not checked"),
     ],
 )
 def test_a_doubtful_column_warns_and_leaves_one_step_per_row(model, time, message):
