@@ -95,7 +95,7 @@ cdef class StepDoubling(Wrapper):
         cdef double* start = self.points + k * ld
         cdef double* middle = self.middles + k * ld
         cdef double* travel = self.travel + k * ld
-        cdef double error, terms
+        cdef double error, terms, way
         self.chain(self.second + k * self.size, self.first + k * self.size, self.halves)
         if is_first:
             memcpy(self.trial, self.halves, self.size * sizeof(double))
@@ -111,7 +111,8 @@ cdef class StepDoubling(Wrapper):
             return error
         for i in range(self.rows):
             # A step that is refused counts too, or a state that starts at rest would have no scale.
-            travel[i] = fmax(travel[i], fabs(middle[i] - start[i]) + fabs(self.trial[i] - middle[i]))
+            way = fabs(middle[i] - start[i]) + fabs(self.trial[i] - middle[i])
+            travel[i] = fmax(travel[i], way)
             terms = fabs(start[i])
             for j in range(self.unknowns):
                 terms += fabs(whole[(1 + j) * ld + i] * start[j])

@@ -121,6 +121,8 @@ def _mixture(models: Any) -> Model:
         specification.check_model(model, f"models[{i}]")
         if model._G is None:
             raise ValueError(f"models[{i}] takes its noise as an argument. Mixing needs G w.")
+        if model._recipe.method == "rk4" and not model._has_fixed_steps:
+            raise ValueError(f'models[{i}] has substeps="auto". Mixing needs a number of substeps.')
     mixed = mixed_model(models)
     for i, model in enumerate(models):
         if model.dt != mixed.dt or not np.array_equal(np.asarray(model._G), np.asarray(mixed._G)):

@@ -202,7 +202,9 @@ def check_window(
 ) -> None:
     """The window must end in a prediction, or be a filter's with its input."""
     steps, qp = max(window.stages - 1, 1), check.qp
-    check.due = samples + min(max(samples // 2, CHECK_SOONEST), CHECK_LATEST)
+    # The worst step of a transient may be the one after its fastest.
+    wait = steps - 1 if check.due == 0 else max(samples // 2, CHECK_SOONEST)
+    check.due = samples + min(wait, CHECK_LATEST)
     find_defects(check, window, iterate.x, steps, 1)
     if may_matter(check, window, steps, check.covariance[0], samples):
         solve_for_shift(check, window, iterate, qp, steps + 1)
