@@ -100,7 +100,7 @@ def _partial(graph: Graph, operation: str, position: int, a: int, b: int, result
         return unless_zero(value, apply("copysign", ONE, value))
 
     match operation, position:
-        case ("add", _) | ("sub" | "fmod", 0):
+        case ("add" | "unfused_add", _) | ("sub" | "fmod", 0):
             return ONE
         case "sub" | "neg", _:
             return neg(ONE)

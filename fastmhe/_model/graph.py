@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -14,9 +15,13 @@ Leaf = tuple[str, int]
 
 ZERO, ONE = 0, 1
 CONDITIONS = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
-_COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and", "or"})
+_COMMUTATIVE = frozenset({"add", "unfused_add", "mul", "eq", "ne", "and", "or"})
+_SIMPLIFIED = frozenset({"add", "sub", "neg", "mul", "div", "power", "select"})
 # The operations that NumPy does not have under the same name.
 ON_NUMBERS: dict[str, Callable] = {
+    "unfused_add": np.add,  # never simplified, nor fused with a product
+    "negative_zero": np.negative,  # of ZERO. As a constant it would compare equal to ZERO.
+    "mul": np.multiply,
     "sub": np.subtract,
     "div": np.divide,
     "neg": np.negative,
@@ -27,8 +32,9 @@ ON_NUMBERS: dict[str, Callable] = {
     "and": np.logical_and,
     "or": np.logical_or,
     "not": np.logical_not,
-    "erf": math.erf,
-    "erfc": math.erfc,
+    "select": np.where,
+    "erf": np.vectorize(math.erf),
+    "erfc": np.vectorize(math.erfc),
 }
 
 
@@ -48,13 +54,17 @@ class Graph:
         self.constant(1.0)
 
     def _intern(self, node: Node) -> int:
-        index = self._index.get(node)
-        if index is None:
-            index = self._index[node] = len(self.nodes)
+        count = len(self.nodes)
+        index = self._index.setdefault(node, count)
+        if index == count:
             if index > self.limit:
-                raise GraphTooLarge(f"it takes more than {self.limit:,} operations")
+                del self._index[node]
+                self._overflow()
             self.nodes.append(node)
         return index
+
+    def _overflow(self) -> NoReturn:
+        raise GraphTooLarge
 
     def constant(self, value: float) -> int:
         value = float(value) if value == value else math.nan  # one NaN, found by identity
@@ -134,14 +144,15 @@ class Graph:
 
     def apply(self, operation: str, *arguments: int) -> int:
         """Any operation, by name. The names of functions are NumPy's."""
-        if operation in ("add", "sub", "neg", "mul", "div", "power", "select"):
+        if operation in _SIMPLIFIED:
             return getattr(self, operation)(*arguments)
         if operation in _COMMUTATIVE:
             arguments = tuple(sorted(arguments))
         return self._operation(operation, arguments)
 
     def _operation(self, operation: str, arguments: tuple[int, ...]) -> int:
-        if arguments[0] in self.constants and arguments[-1] in self.constants:
+        known = arguments[0] in self.constants and arguments[-1] in self.constants
+        if known and operation != "negative_zero":
             fold = ON_NUMBERS.get(operation) or getattr(np, operation)
             with np.errstate(all="ignore"):
                 return self.constant(fold(*(self.constants[a] for a in arguments)))
@@ -206,6 +217,22 @@ class Expression:
                 copies.append(bind(operation, int(number)))
         return [copies[index] for index in self.outputs]
 
+    def evaluate(
+        self, bind: Callable[[str, int], Any], rounded: Callable[[Any], Any] = lambda value: value
+    ) -> list[Any]:
+        """The outputs by NumPy, from numbers or arrays. Each result passes through `rounded`."""
+        values: list[Any] = []
+        with np.errstate(all="ignore"):
+            for operation, arguments, number in self.nodes:
+                if arguments:
+                    function = ON_NUMBERS.get(operation) or getattr(np, operation)
+                    values.append(rounded(1.0 * function(*(values[a] for a in arguments))))
+                else:
+                    values.append(
+                        number if operation == "constant" else bind(operation, int(number))
+                    )
+        return [values[index] for index in self.outputs]
+
     def reach(self, leaves: Sequence[Leaf]) -> list[int]:
         """For each node, the leaves that it depends on: bit i stands for `leaves[i]`."""
         bits: dict[tuple[str, float], int] = {leaf: 1 << i for i, leaf in enumerate(leaves)}
@@ -231,7 +258,7 @@ class Expression:
 
 def _combine(operation: str, levels: list[Dependence]) -> Dependence:
     highest = max(levels)
-    if highest <= Dependence.KNOWN or operation in ("add", "sub", "neg"):
+    if highest <= Dependence.KNOWN or operation in ("add", "unfused_add", "sub", "neg"):
         return highest
     factors = {"mul": min(levels), "div": levels[-1], "select": levels[0]}
     factor = factors.get(operation, Dependence.NONLINEAR)

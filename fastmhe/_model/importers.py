@@ -2,16 +2,17 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import numpy as np
 
 from fastmhe import _checks as checks
-from fastmhe._model import arguments
-from fastmhe._model.tracing import casadi_functions
-from fastmhe._model.tracing.symbols import Untraceable
+from fastmhe._model import arguments, casadi_arguments
+from fastmhe._model.stage import Signature
+from fastmhe._model.tracing import casadi_functions, tracer
+from fastmhe._model.tracing.recording import Untraceable
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,12 @@ def read_scipy(sys: Any, dt: Any) -> Imported:
             "Wrap matrices or polynomials in scipy.signal.lti(...) or dlti(...)."
         )
     system = sys.to_ss()
-    return Imported((system.A, system.B, system.C, system.D), *_sample_time(sys.dt, dt))
+    own = (
+        True
+        if sys.dt is None and "dlti" in (kind.__name__ for kind in type(sys).__mro__)
+        else sys.dt
+    )
+    return Imported((system.A, system.B, system.C, system.D), *_sample_time(own, dt))
 
 
 class _Time:
@@ -74,7 +80,12 @@ def read_control(sys: Any, dt: Any, trace: bool) -> Imported:
 
     if not isinstance(sys, control.TransferFunction | control.NonlinearIOSystem):
         raise wrong
-    timing = _sample_time(sys.dt, dt)
+    if sys.dt is None and isinstance(sys, control.LTI) and len(sys.poles()):
+        raise ValueError(
+            "sys has dt=None, which python-control takes for discrete time in forced_response, but "
+            "for continuous time in c2d. Build it with dt=0 for continuous time, or with dt=True "
+            "or its sample time for discrete time."
+        )
     names = {"inputs": sys.input_labels, "outputs": sys.output_labels}
     if isinstance(sys, control.TransferFunction):
         try:
@@ -83,6 +94,7 @@ def read_control(sys: Any, dt: Any, trace: bool) -> Imported:
             raise ValueError(f"sys has no state-space form in python-control: {error}") from error
     if not sys.nstates:
         raise ValueError("sys has no states, so there is nothing to estimate.")
+    timing = _sample_time(sys.dt, dt)
     names["states"] = sys.state_labels
     # Labels such as y[0] are python-control's own, not names that the user gave.
     options: dict[str, Any] = {
@@ -97,21 +109,59 @@ def read_control(sys: Any, dt: Any, trace: bool) -> Imported:
         if trace:
             raise ValueError("sys is a nonlinear interconnection, which needs trace=False.")
         update, output = sys.dynamics, sys.output
-    scalars = {
-        name: value
-        for name, value in sys.params.items()
-        if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-    }
     fixed = dict(sys.params)
 
     def f(x: Any, u: Any, p: Any) -> Any:
-        return update(_Time(), x, u, {**fixed, **p})
+        return update(_Time(), x, u, _as_given(p, fixed))
 
     def h(x: Any, u: Any, p: Any) -> Any:
-        return x if output is None else output(_Time(), x, u, {**fixed, **p})
+        return x if output is None else output(_Time(), x, u, _as_given(p, fixed))
 
+    scalars = {
+        name: value
+        for name, value in fixed.items()
+        if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    }
+    if trace:
+        scalars = _without_counts(scalars, (f, h), sys.nstates, sys.ninputs or 0)
     options |= {"params": scalars, "outputs": options["outputs"] or None}
     return Imported((f, h), *timing, options)
+
+
+def _as_given(values: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """All of a system's parameters. An integer stays one while its value is whole."""
+    result = {**given, **values}
+    for name, value in values.items():
+        if (
+            isinstance(given[name], numbers.Integral)
+            and isinstance(value, float)
+            and value.is_integer()
+        ):
+            result[name] = int(value)
+    return result
+
+
+def _without_counts(params: dict[str, Any], functions: tuple, nx: int, nu: int) -> dict[str, Any]:
+    """`params` less the integers that must be known while tracing, such as lengths and indices."""
+    integers = [name for name, value in params.items() if isinstance(value, numbers.Integral)]
+
+    def traceable(without: list[str]) -> bool:
+        kept = {name: float(value) for name, value in params.items() if name not in without}
+        signature = Signature(nx, nu, tuple(kept))
+        try:
+            for function in functions:
+                tracer.trace(function, "", signature, "xup", tracer.probe(signature, kept, ()))
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    if not integers or traceable([]):
+        return params
+    if traceable(integers):
+        for name in integers.copy():
+            if traceable(others := [other for other in integers if other != name]):
+                integers = others
+    return {name: value for name, value in params.items() if name not in integers}
 
 
 def read_casadi(f: Any, h: Any, options: Mapping[str, Any], trace: bool) -> tuple[tuple, dict]:
@@ -122,32 +172,37 @@ def read_casadi(f: Any, h: Any, options: Mapping[str, Any], trace: bool) -> tupl
                 f"{name} must be a casadi.Function, not {type(function).__name__}. "
                 f"Wrap an expression as casadi.Function('{name}', [x, u, p], [expression])."
             )
-        if function.n_out() != 1 or not 1 <= function.n_in() <= 3:
-            raise ValueError(
-                f"{name} is {function}. It must map (x), (x, u) or (x, u, p) to one vector."
-            )
     params = arguments.parameters(options["params"])
     # With parameters, but neither inputs nor a third argument, the second argument is p.
     only_p = params and not options["inputs"] and max(f.n_in(), h.n_in()) == 2
-    kinds = [_casadi_arguments(function, "xp" if only_p else "xup") for function in (f, h)]
-    sizes = {"x": options["states"], "u": options["inputs"], "p": len(params)}
-    for name, function, taken in zip("fh", (f, h), kinds, strict=True):
-        for i, kind in enumerate(taken):
-            argument = {"x": "states", "u": "inputs", "p": "params"}[kind]
-            if sizes[kind] is None:
-                sizes[kind] = function.numel_in(i)
-            count = (
-                len(params) if kind == "p" else len(arguments.names(sizes[kind], argument, kind, 0))
+    calls = [
+        casadi_arguments.read(function, name, "xp" if only_p else "xup", params)
+        for function, name in ((f, "f"), (h, "h"))
+    ]
+    sizes = {
+        "x": options["states"],
+        "u": options["inputs"],
+        "p": sum(map(np.size, params.values())),
+    }
+    for call in calls:
+        for i, kind in call.kinds.items():
+            argument, length = (
+                {"x": "states", "u": "inputs", "p": "params"}[kind],
+                call.function.numel_in(i),
             )
-            if function.numel_in(i) != count:
+            if sizes[kind] is None:
+                sizes[kind] = length
+            count = (
+                sizes[kind] if kind == "p" else len(arguments.names(sizes[kind], argument, kind, 0))
+            )
+            if length != count:
                 raise ValueError(
-                    f"{name} takes {kind} of length {function.numel_in(i)}, but {argument} has "
+                    f"{call.name} takes {kind} of length {length}, but {argument} has "
                     f"{count}." + " Give params a name and a value for each entry." * (kind == "p")
                 )
     adapt = casadi_functions.translated if trace else casadi_functions.called
-    functions = tuple(adapt(*item) for item in zip((f, h), "fh", kinds, strict=True))
-    outputs = h.numel_out(0) if options["outputs"] is None else options["outputs"]
-    return functions, {
+    outputs = h.numel_out(calls[1].output) if options["outputs"] is None else options["outputs"]
+    return tuple(map(adapt, calls)), {
         **options,
         "states": sizes["x"],
         "inputs": sizes["u"] or 0,
@@ -155,6 +210,10 @@ def read_casadi(f: Any, h: Any, options: Mapping[str, Any], trace: bool) -> tupl
     }
 
 
-def _casadi_arguments(function: Any, by_position: str) -> Sequence[str]:
-    names = function.name_in()
-    return names if set(names) <= set("xup") else by_position[: len(names)]
+def casadi_is_rate(f: Any, dt: Any, continuous: Any) -> bool:
+    """Whether f is a rate: as the user says, or as the name of its result does, or else dt."""
+    if continuous is not None:
+        return checks.flag(continuous, "continuous")
+    if "ode" in f.name_out() and dt is None:
+        raise ValueError("f returns 'ode', which is a rate, so give dt, the time between samples.")
+    return dt is not None and "xf" not in f.name_out()

@@ -73,14 +73,12 @@ def _slopes(function: StageFunction, point: Mapping[str, Any]) -> tuple[Array, A
     assert isinstance(function, Traced) and not function.substeps
     graph, signature = Graph(), function.signature
     bound: dict[Leaf, Dual] = {
-        (kind, i): (graph.constant(point[kind][i]), {} if kind == "p" else {(kind, i): ONE})
-        for kind, i in signature.leaves("x", "u", "p")
+        leaf: (graph.leaf(*leaf), {leaf: ONE}) for leaf in signature.leaves("x", "u")
     }
-    rows = [
-        [graph.constants[tangent.get(leaf, ZERO)] for leaf in signature.leaves("x", "u")]
-        for _, tangent in differentiate(graph, function.expression, bound)
-    ]
-    return np.array(rows)[:, : signature.nx], np.array(rows)[:, signature.nx :]
+    duals = differentiate(graph, function.expression, bound)
+    slopes = graph.extract([tangent.get(leaf, ZERO) for _, tangent in duals for leaf in bound])
+    rows = np.reshape(slopes.evaluate(lambda kind, i: point[kind][i]), (len(duals), -1))
+    return rows[:, : signature.nx], rows[:, signature.nx :]
 
 
 def _as_graph(function: Linear, dt: float) -> Traced:

@@ -8,7 +8,7 @@ from scipy import signal
 from scipy.linalg import expm
 from stage_calls import evaluate, rk4
 
-from fastmhe._model import Model
+from fastmhe._model import Model, importers
 
 U = np.random.default_rng(0).normal(size=(12, 2))
 MATRICES = ([[0, 1], [-4, -0.5]], [[0, 1], [2, 0]], [[1, 0.5]], [[0.1, 0]])
@@ -164,3 +164,106 @@ def test_casadi_arguments(casadi):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+@pytest.mark.parametrize("trace", [True, False])
+@pytest.mark.parametrize(
+    "names",
+    ["x0 p u", "p u x", "t x z p u", "u x t p", "X P U", "params state control", "xk p u_k"],
+)
+def test_casadi_arguments_go_by_name(casadi, names, trace):
+    symbols = {name: casadi.SX.sym(name) for name in names.split()}
+    x, u, p = (
+        next(s for name, s in symbols.items() if name.lower()[0] in initials)
+        for initials in ("xs", "uc", "p")
+    )
+    f = casadi.Function("f", list(symbols.values()), [p * x + u], list(symbols), ["next"])
+    model = Model.from_casadi(f, casadi.Function("h", [x], [x]), params={"a": 0.9}, trace=trace)
+    assert model.simulate([10.0], [2.0, 2.0])[0][1, 0] == 11
+
+
+@pytest.mark.parametrize("trace", [True, False])
+def test_a_casadi_integrator_and_its_equations(casadi, trace):
+    x, u, p = (casadi.SX.sym(name) for name in "xup")
+    equations = {"x": x, "p": p, "u": u, "ode": u - p * x**3, "quad": x}
+    step = casadi.integrator("step", "rk", equations, 0, 0.1, {"simplify": trace})
+    h, expected = casadi.Function("h", [x], [x]), float(step(x0=1, p=0.5, u=2)["xf"])
+    model = Model.from_casadi(step, h, params={"k": 0.5}, trace=trace)
+    assert model.simulate([1], [2, 2])[0][1, 0] == pytest.approx(expected, rel=1e-13)
+    rate = casadi.integrator("step", "rk", equations).oracle()
+    model = Model.from_casadi(rate, h, params={"k": 0.5}, dt=0.1, substeps=20, trace=trace)
+    assert model.simulate([1], [2, 2])[0][1, 0] == pytest.approx(expected, rel=1e-13)
+    assert importers.casadi_is_rate(rate, 0.1, None) and not importers.casadi_is_rate(
+        step, 0.1, None
+    )
+    with pytest.raises(ValueError, match="'ode', which is a rate, so give dt"):
+        importers.casadi_is_rate(rate, None, None)
+
+
+def test_casadi_names_that_contradict_their_places(casadi):
+    a, b, c = (casadi.SX.sym(name) for name in "abc")
+
+    def built(names, **options):
+        taken = [a, b, c][: len(names.split())]
+        f = casadi.Function("f", taken, [a + 10 * b + 100 * (taken[-1] > 2)], names.split(), ["f"])
+        return Model.from_casadi(f, casadi.Function("h", [a], [a]), **options)
+
+    for names in ("x p force", "t x u", "x u t", "x z u", "u level k", "t level"):
+        with pytest.raises(ValueError, match="Name its arguments x, u and p"):
+            built(names, params={"k": 3} if names.count(" ") == 2 else None)
+    for names in ("level force k", "x t k", "x0 p k", "z u k", "x P k"):
+        assert built(names, params={"k": 3}).simulate(1, [2, 2])[0][1, 0] == 121
+    assert built("x0 p").simulate(1, [2, 2])[0][1, 0] == 21
+
+
+@pytest.mark.parametrize("trace", [True, False])
+def test_casadi_matrices_go_column_by_column(casadi, trace):
+    x, p = casadi.MX.sym("x", 2, 2), casadi.MX.sym("p", casadi.Sparsity.upper(2))
+    u = casadi.MX.sym("u", 1, 2)
+    f = casadi.Function("f", [x, u, p], [p @ x + casadi.vertcat(u, u)])
+    h = casadi.Function("h", [x], [x[0, :]])
+    model = Model.from_casadi(f, h, params={"a": 1, "b": 0, "c": 2, "d": 3}, trace=trace)
+    X, Y = model.simulate([1, 2, 3, 4], [[10, 20]] * 2)
+    assert X[1].tolist() == [15, 16, 31, 32] and Y[0].tolist() == [1, 3]
+
+
+def test_control_without_a_time_base(control):
+    for system in (control.ss(*MATRICES, None), control.tf(1, [1, 0.5], None)):
+        for dt in (None, 0.1):
+            with pytest.raises(ValueError, match="dt=None.*dt=0 for continuous"):
+                Model.from_control(system, dt=dt)
+    system = control.nlsys(lambda t, x, u, p: u - x**3, states=1, inputs=1, dt=None)
+    tight = {"rtol": 1e-11, "atol": 1e-12}
+    expected = control.input_output_response(system, [0, 0.1], 2, 1, solve_ivp_kwargs=tight)
+    found = Model.from_control(system, dt=0.1, substeps=10).simulate(1, [2, 2])[1]
+    np.testing.assert_allclose(found[:, 0], expected.outputs, rtol=1e-8)
+
+
+def cascade(t, x, u, params):
+    levels = np.zeros(params["tanks"])
+    for i in range(params["tanks"]):
+        levels[i] = x[i - 1] ** params["power"] / params["area"]
+    levels[params["fed"]] += u[0] if params["mode"] == 1 else -u[0]
+    return levels + np.linalg.matrix_power(np.diag(x), params["order"])[0, 0] * (
+        params["flags"] & 2
+    )
+
+
+@pytest.mark.parametrize("trace", [True, False])
+def test_control_integer_parameters(control, trace):
+    params = {
+        "tanks": 3,
+        "power": 3,
+        "area": 4,
+        "fed": np.int64(1),
+        "mode": 1,
+        "order": 2,
+        "flags": 5,
+    }
+    system = control.nlsys(cascade, states=3, inputs=1, dt=1, params=params)
+    expected = control.input_output_response(system, np.arange(4), U[:4, 0], [-1, 0.5, 1]).outputs
+    model = Model.from_control(system, trace=trace)
+    assert model.params == ({"power": 3, "area": 4} if trace else params)
+    np.testing.assert_allclose(model.simulate([-1, 0.5, 1], U[:4, 0])[1], expected.T, rtol=1e-13)
+    result = evaluate(model, [-1, 0.5, 1, 4], [0], estimated=("area",))
+    np.testing.assert_allclose(result.jacobian[0, 1], [3 / 4, 0, 0, 1 / 16], atol=1e-8)

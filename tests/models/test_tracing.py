@@ -1,7 +1,9 @@
 """NumPy code as people write it: values against NumPy, derivatives against differences."""
 
+import contextlib
 import dataclasses
 import functools
+import gc
 import math
 import types
 
@@ -306,14 +308,46 @@ def test_an_error_shows_the_users_line():
         output_model(lambda x, u, p: math.exp(x[0]))
 
 
-def test_an_endless_function_is_refused(monkeypatch):
-    def h(x, u, p):
+def endless(step):
+    def h(x):
         while True:
-            x = np.sin(x)
+            x = step(x)
 
-    monkeypatch.setattr("fastmhe._model.tracing.tracer.MAX_OPERATIONS", 1000)
-    with pytest.raises(ValueError, match="h is too large: .* 1,000 operations"):
-        output_model(h)
+    return h
+
+
+def swallows_the_limit(x):
+    with contextlib.suppress(Exception):
+        endless(np.sin)(x)
+    return x
+
+
+@pytest.mark.parametrize(
+    "h",
+    [
+        endless(np.sin),
+        endless(lambda x: np.tanh(np.vander(np.linspace(0.5, 1, 400)) @ x)),
+        swallows_the_limit,
+        lambda x: np.outer(x[:99], x[:99]) @ np.outer(x[:99], 1 + x[:99]),
+        lambda x: np.linalg.solve(np.ones((99, 99)) + np.diag(x[:99]), x[:99]),
+        lambda x: np.sort(x),
+        # Whole, this would take 200 GB.
+        lambda x: x[:, None, None, None] + np.broadcast_to(np.sin(x), (400, 400, 400)),
+    ],
+)
+def test_a_function_past_the_limit_is_refused(h, monkeypatch):
+    monkeypatch.setattr("fastmhe._model.tracing.tracer.MAX_OPERATIONS", 20_000)
+    with pytest.raises(ValueError, match="h is too large: .* 20,000 operations"):
+        output_model(lambda x, u, p: h(x), states=400)
+    assert gc.isenabled()
+
+
+def test_repeats_and_zeros_do_not_count_towards_the_limit(monkeypatch):
+    def h(x, u, p):
+        return sum(np.eye(100) @ np.sin(x) * 0 for _ in range(20)) + np.sin(x) + 0
+
+    monkeypatch.setattr("fastmhe._model.tracing.tracer.MAX_OPERATIONS", 100)
+    assert output(h, np.ones(100)).value == pytest.approx(np.full((1, 100), math.sin(1)))
 
 
 def test_a_running_sum_counts_truths():

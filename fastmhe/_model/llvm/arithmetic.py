@@ -18,6 +18,7 @@ _SIDE_BY_SIDE = 8
 _SHORT = 600
 _INSTRUCTIONS = {
     "add": "fadd contract",
+    "unfused_add": "fadd",
     "sub": "fsub contract",
     "mul": "fmul contract",
     "div": "fdiv",
@@ -148,8 +149,8 @@ class Values:
         first, last = arguments[0], arguments[-1]
         if operation in _INSTRUCTIONS:
             return code.binary(_INSTRUCTIONS[operation], self.real(first), self.real(last))
-        if operation == "neg":
-            return code.let(f"fneg contract {module.real} {self.real(first)}")
+        if operation in ("neg", "negative_zero"):
+            return code.let(f"fneg contract {module.real} {code.vector(self.real(first))}")
         if operation == "select":
             return code.select(self._mask(first), self.real(arguments[1]), self.real(last))
         if operation == "not":

@@ -24,7 +24,7 @@ _UNROLLED_BASE, _UNROLLED_FACTOR, _UNROLLED_MOST = 2_000, 30, 30_000
 _LONGEST_REPEATED_RATE = 1_000
 # Up to these amounts of work, scalar code and then half-width vectors are the fastest.
 _MOST_SCALAR_WORK, _MOST_NARROW_WORK = 16, 1000
-_COSTS = dict.fromkeys(("add", "sub", "mul", "fabs", "select", *CONDITIONS), 1)
+_COSTS = dict.fromkeys(("add", "unfused_add", "sub", "mul", "fabs", "select", *CONDITIONS), 1)
 _COSTS |= {"neg": 0, "div": 8, "sqrt": 8}
 
 Rows = dict[str, list[int]]

@@ -1,13 +1,14 @@
 """A CasADi Function as a Python function of (x, u, p)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from fastmhe._model.casadi_arguments import Call
 from fastmhe._model.graph import ON_NUMBERS
-from fastmhe._model.tracing.symbols import Symbol, record
+from fastmhe._model.tracing.symbols import Symbol, recorder
 
 _SAME_NAME = (
     *("add", "sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
@@ -19,30 +20,42 @@ _OPERATIONS: dict[str, Callable] = {
     **{name: getattr(np, name) for name in _SAME_NAME},
     **{f"a{name}": getattr(np, f"arc{name}") for name in _INVERSES},
     "assign": np.positive,
-    "mul": np.multiply,
     "inv": np.reciprocal,
     "sq": np.square,
     "twice": lambda a: 2 * a,
     "pow": np.power,
     "constpow": np.power,
     "remainder": lambda a, b: a - b * np.rint(a / b),
-    "erf": lambda a: record("erf", a) if isinstance(a, Symbol) else math.erf(a),
+    "erf": lambda a: recorder("erf")(a) if isinstance(a, Symbol) else math.erf(a),
     "if_else_zero": lambda condition, a: np.where(condition, a, 0.0),
 }
 
 
-def _in_order(kinds: Sequence[str], x: Any, u: Any, p: Any) -> list[Any]:
-    return [{"x": x, "u": u, "p": list(p.values())}[kind] for kind in kinds]
+def _in_order(call: Call, x: Any, u: Any, p: Any) -> list[Any]:
+    """Each argument's entries. CasADi numbers those of a matrix column by column."""
+    given = {"x": x, "u": u, "p": [item for value in p.values() for item in np.ravel(value, "F")]}
+    return [
+        given[call.kinds[i]] if i in call.kinds else np.zeros(call.function.numel_in(i))
+        for i in range(call.function.n_in())
+    ]
 
 
-def called(function: Any, name: str, kinds: Sequence[str]) -> Callable:
-    return lambda x, u, p: function(*_in_order(kinds, x, u, p)).full().ravel("F")
+def called(call: Call) -> Callable:
+    shapes = [call.function.size_in(i) for i in range(call.function.n_in())]
+
+    def evaluate(x: Any, u: Any, p: Any) -> Any:
+        given = zip(_in_order(call, x, u, p), shapes, strict=True)
+        results = call.function.call([np.reshape(item, shape, order="F") for item, shape in given])
+        return results[call.output].full().ravel("F")
+
+    return evaluate
 
 
-def translated(function: Any, name: str, kinds: Sequence[str]) -> Callable:
+def translated(call: Call) -> Callable:
     """CasADi's list of scalar instructions, replayed with NumPy."""
     import casadi
 
+    function, name = call.function, call.name
     advice = "With trace=False it is called as it is."
     try:
         scalar = function if function.is_a("SXFunction") else function.expand()
@@ -62,17 +75,18 @@ def translated(function: Any, name: str, kinds: Sequence[str]) -> Callable:
         k: scalar.instruction_constant(k) for k, step in enumerate(program) if step[0] == "const"
     }
     entries = [scalar.sparsity_in(i).find() for i in range(scalar.n_in())]
-    places, size = scalar.sparsity_out(0).find(), scalar.numel_out(0)
+    places, size = scalar.sparsity_out(call.output).find(), scalar.numel_out(call.output)
 
     def replay(x: Any, u: Any, p: Any) -> list[Any]:
-        given, work, result = _in_order(kinds, x, u, p), {}, [0.0] * size
+        given, work, result = _in_order(call, x, u, p), {}, [0.0] * size
         for k, (operation, sources, targets) in enumerate(program):
             if operation == "const":
                 work[targets[0]] = constants[k]
             elif operation == "input":
                 work[targets[0]] = given[sources[0]][entries[sources[0]][sources[1]]]
             elif operation == "output":
-                result[places[targets[1]]] = work[sources[0]]
+                if targets[0] == call.output:
+                    result[places[targets[1]]] = work[sources[0]]
             else:
                 # CasADi's truth values are the numbers 0 and 1.
                 work[targets[0]] = 1.0 * _OPERATIONS[operation](*(work[i] for i in sources))

@@ -14,20 +14,23 @@ from typing import Any
 
 import numpy as np
 
-from fastmhe._model.tracing.symbols import (
+from fastmhe._model.tracing.arrays import (
     FUNCTION_RULES,
-    SymbolArray,
+    converted,
     has_symbols,
     numeric,
     objects,
+    symbol_array,
     traced,
 )
+from fastmhe._model.tracing.recording import noted
 
 _LIBRARIES = ("numpy", "scipy")
 _LARGEST_COPIED_ARRAY, _LARGEST_COPIED_CONTAINER = 250_000, 1000
 _PLAIN_METHODS = {"__init__", "__post_init__", "__call__", "__repr__", "__eq__", "__hash__"}
 _PLAIN_METHODS |= {"__setattr__", "__delattr__", "__replace__", "__getstate__", "__setstate__"}
 _WITHOUT_GARBAGE: dict[Callable, Callable] = {np.empty: np.zeros, np.empty_like: np.zeros_like}
+_CONVERTERS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 # These take a list of arrays, which must not be merged into one.
 _JOINERS = (np.concatenate, np.hstack, np.vstack, np.column_stack, np.block, np.linalg.multi_dot)
 
@@ -160,18 +163,37 @@ class _Library:
         function = _WITHOUT_GARBAGE.get(self._target, self._target)
         if not has_symbols([arguments, *options.values()]):
             return _on_numbers(function, arguments, options)
-        if _package(function) == "scipy" and function.__name__ in ("solve", "inv", "det", "norm"):
-            function = getattr(np.linalg, function.__name__)
-        if function in FUNCTION_RULES:
-            return traced(FUNCTION_RULES[function](*arguments, **options))
-        if function is np.full:
-            return traced(np.zeros(arguments[0])) + options.get("fill_value", arguments[-1])
-        if "dtype" in options and np.dtype(options["dtype"]).kind == "f":
-            options["dtype"] = object
-        arguments = tuple(object if a is float or a is np.float64 else a for a in arguments)
-        if function not in _JOINERS:
-            arguments = tuple(map(_as_symbol_array, arguments))
-        return traced(function(*arguments, **options))
+        try:
+            return _on_symbols(function, arguments, options)
+        except TypeError as error:
+            noted(error)
+            raise
+
+
+def _on_symbols(function: Callable, arguments: tuple, options: dict[str, Any]) -> Any:
+    if _package(function) == "scipy" and function.__name__ in ("solve", "inv", "det", "norm"):
+        function = getattr(np.linalg, function.__name__)
+    if function in FUNCTION_RULES and not isinstance(function, np.ufunc):
+        return traced(FUNCTION_RULES[function](*arguments, **options))
+    if function is np.full:
+        return _full(*arguments, **options)
+    if function in _CONVERTERS and arguments:
+        dtype = arguments[1] if len(arguments) > 1 else options.get("dtype")
+        array = symbol_array(function(arguments[0], **{**options, "dtype": object}))
+        kept = dtype is None or np.dtype(dtype) == array.holds
+        return traced(array if kept else array.astype(dtype))
+    to_floats = options.get("dtype") is not None and np.dtype(options["dtype"]).kind == "f"
+    if to_floats:
+        options["dtype"] = object
+    arguments = tuple(object if a is float or a is np.float64 else a for a in arguments)
+    if function not in _JOINERS:
+        arguments = tuple(map(_as_symbol_array, arguments))
+    result = function(*arguments, **options)
+    return traced(converted(result, float) if to_floats else result)
+
+
+def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+    return FUNCTION_RULES[np.full_like](objects(fill_value), fill_value, dtype, shape)
 
 
 def _on_numbers(function: Callable, arguments: tuple, options: dict[str, Any]) -> Any:
@@ -189,4 +211,4 @@ def _on_numbers(function: Callable, arguments: tuple, options: dict[str, Any]) -
 def _as_symbol_array(value: Any) -> Any:
     if not isinstance(value, list | tuple | np.ndarray) or not has_symbols(value):
         return value
-    return objects(value).view(SymbolArray)
+    return symbol_array(value)

@@ -1,210 +1,39 @@
-"""Numbers and arrays that record in a graph what NumPy code does to them."""
+"""Numbers that record in a graph what is done to them. Each has the dtype that NumPy would give."""
 
 import functools
 import numbers
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from fastmhe._model.graph import CONDITIONS, Graph
+from fastmhe._model.graph import CONDITIONS
+from fastmhe._model.tracing.recording import NeedsNumber, NeedsTruth, Recording, Untraceable
 
-# Filled by the modules that hold the rules: for elements, by the ufunc's name, and for arrays.
-UFUNC_RULES: dict[str, Callable] = {}
-FUNCTION_RULES: dict[Callable, Callable] = {}
+FLOAT, INTEGER, TRUTH = np.dtype(float), np.dtype(np.int64), np.dtype(bool)
+# Filled by `elementwise`: by the kind of a ufunc's result, and its name. Those for floats serve
+# where the others have none.
+UFUNC_RULES: dict[str, dict[str, Callable]] = {"f": {}, "i": {}, "b": {}}
 
-
-class Untraceable(TypeError):
-    """The code asked for something that a graph cannot hold."""
-
-
-class NeedsNumber(Untraceable):
-    """The code asked for a symbol's value."""
+_ARITHMETIC = {np.add: "add", np.subtract: "sub", np.multiply: "mul", np.divide: "div"}
+_PLAIN_NUMBERS = frozenset({float, int, np.float64})
+_ABSENT = object()
 
 
-class NeedsTruth(Untraceable):
-    """The code branched on a symbol."""
+class Symbol:
+    """A real number that is known only when the compiled model runs.
 
+    `arrays.register` gives it its operators, and the methods of a NumPy scalar.
+    """
 
-def record(operation: str, *operands: Any) -> Any:
-    """One graph operation on symbols and numbers, at least one of them a symbol."""
-    graph = next(item.graph for item in operands if isinstance(item, Symbol))
-    node = graph.apply(operation, *(node_of(graph, item) for item in operands))
-    if node in graph.constants:
-        return (np.bool_ if operation in CONDITIONS else np.float64)(graph.constants[node])
-    return (Condition if operation in CONDITIONS else Symbol)(graph, node)
+    __slots__ = ("graph", "node")
+    holds: ClassVar[np.dtype] = FLOAT
+    shape, ndim, size, imag = (), 0, 1, 0.0
+    real = T = property(lambda self: self)
 
-
-def node_of(graph: Graph, item: Any) -> int:
-    if isinstance(item, Symbol):
-        if item.graph is not graph:
-            raise Untraceable("it uses a value that it kept from an earlier call")
-        return item.node
-    if isinstance(item, np.ndarray) and item.size == 1:
-        return node_of(graph, item.item())
-    if not isinstance(item, float | numbers.Real | np.bool_):
-        raise Untraceable(f"it uses {item!r} where a real number is needed")
-    return graph.constant(float(item))
-
-
-def has_symbols(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.dtype == object and any(map(has_symbols, value.flat))
-    if isinstance(value, list | tuple):
-        return any(map(has_symbols, value))
-    return isinstance(value, Symbol)
-
-
-def objects(value: Any) -> np.ndarray:
-    """An ordinary array of objects, on which NumPy's own code runs."""
-    return np.asarray(value, dtype=object)
-
-
-def traced(value: Any) -> Any:
-    """A result as the user's code should get it: an array that can hold symbols, or a scalar."""
-    if type(value) in (list, tuple):
-        return type(value)(map(traced, value))
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fO":
-        return objects(value).view(SymbolArray) if value.ndim else value[()]
-    return value
-
-
-def numeric(value: Any) -> Any:
-    """`value` with ordinary arrays in the place of symbol arrays that hold only numbers."""
-    if type(value) in (list, tuple):
-        return type(value)(map(numeric, value))
-    if isinstance(value, SymbolArray) and not has_symbols(value):
-        truths = value.size and all(isinstance(item, bool | np.bool_) for item in value.flat)
-        return np.array(value, dtype=bool if truths else float)
-    return value
-
-
-def each(rule: Callable, *operands: Any) -> Any:
-    """`rule` on every element, with broadcasting."""
-    spread = np.broadcast_arrays(*map(objects, operands))
-    result = np.empty(spread[0].shape, object)
-    flat = result.reshape(-1)
-    for i, elements in enumerate(zip(*(array.flat for array in spread), strict=True)):
-        flat[i] = rule(*elements)
-    return traced(result)
-
-
-def _on_elements(ufunc: np.ufunc, *elements: Any) -> Any:
-    if not any(isinstance(item, Symbol) for item in elements):
-        return ufunc(*elements)
-    if ufunc.__name__ not in UFUNC_RULES:
-        raise Untraceable(f"the function {ufunc.__name__} is not supported")
-    return UFUNC_RULES[ufunc.__name__](*elements)
-
-
-def _reduce(
-    ufunc: np.ufunc, array: Any, axis: Any = 0, keepdims: bool = False, initial: Any = None
-) -> Any:
-    array = objects(array)
-    axes = [a % array.ndim for a in (range(array.ndim) if axis is None else np.atleast_1d(axis))]
-    kept = [a for a in range(array.ndim) if a not in axes]
-    rows = array.transpose(kept + axes)
-    result = np.empty(rows.shape[: len(kept)], object)
-    if initial is None and ufunc.identity is not None:
-        initial = ufunc.identity if isinstance(ufunc.identity, bool) else float(ufunc.identity)
-    rule = functools.partial(_on_elements, ufunc)
-    for index in np.ndindex(result.shape):
-        start = [] if initial is None else [initial]
-        result[index] = functools.reduce(rule, [*start, *rows[(*index, ...)].flat])
-    return traced(np.expand_dims(result, tuple(axes)) if keepdims else result)
-
-
-def apply_ufunc(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-    (out,) = options.pop("out", (None,))
-    where = options.pop("where", True)
-    options.pop("casting", None)
-    options.pop("subok", None)
-    if np.dtype(options.pop("dtype", None)).kind not in "fOb":
-        raise NeedsNumber
-    rule = functools.partial(_on_elements, ufunc)
-    if not has_symbols(inputs) and method != "at" and where is True:
-        result = traced(getattr(ufunc, method)(*numeric(inputs), **options))
-    elif where is not True and (method != "__call__" or out is None):
-        raise Untraceable(f"{ufunc.__name__} with where= is not supported: use np.where")
-    elif ufunc is np.matmul:
-        result = traced(np.matmul(*map(objects, inputs)))
-    elif ufunc.__name__ == "vecdot":
-        result = _reduce(np.add, each(np.multiply, *inputs), options.get("axis", -1))
-    elif method == "__call__" and ufunc.signature is None and ufunc.nout == 1:
-        result = each(rule, *inputs)
-    elif method == "reduce":
-        result = _reduce(ufunc, *inputs, **options)
-    elif method in ("accumulate", "outer", "at"):
-        if method == "accumulate" and ufunc is np.add:  # truths are counted, not joined by "or"
-            inputs = (inputs[0] * 1.0,)
-        generic = np.frompyfunc(rule, ufunc.nin, 1)
-        operands = [objects(item) if isinstance(item, SymbolArray) else item for item in inputs]
-        result = traced(getattr(generic, method)(*operands, **options))
-    else:
-        raise Untraceable(f"the function {ufunc.__name__} is not supported")
-    if out is None:
-        return result
-    out[...] = result if where is True else np.where(where, result, out)
-    return out
-
-
-def apply_function(function: Any, arguments: tuple, options: dict[str, Any]) -> Any:
-    """A NumPy function that is not a ufunc, with symbols or symbol arrays among its arguments."""
-    if function in FUNCTION_RULES and has_symbols([arguments, *options.values()]):
-        return traced(FUNCTION_RULES[function](*arguments, **options))
-    if function.__module__.startswith("numpy.linalg") or function in FUNCTION_RULES:
-        arguments = numeric(arguments)
-    arguments = tuple(
-        objects(item).view(SymbolArray) if isinstance(item, Symbol) else item for item in arguments
-    )
-    # NumPy's own code serves most functions, since they only move, add and multiply elements.
-    return traced(np.ndarray.__array_function__(np.empty(0), function, (), arguments, options))
-
-
-class _Recorded:
-    """NumPy's two protocols for overriding its functions."""
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return apply_ufunc(ufunc, method, *inputs, **options)
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        return apply_function(function, tuple(arguments), dict(options))
-
-
-def _operator(ufunc: np.ufunc, *, reflected: bool = False) -> Callable:
-    def method(*operands: Any) -> Any:
-        operands = operands[::-1] if reflected else operands
-        if all(isinstance(item, Symbol | float | int) for item in operands):
-            return UFUNC_RULES[ufunc.__name__](*operands)
-        return apply_ufunc(ufunc, "__call__", *operands)
-
-    return method
-
-
-class Symbol(_Recorded):
-    """A real number that is known only when the compiled model runs."""
-
-    shape, ndim, size = (), 0, 1
-
-    def __init__(self, graph: Graph, node: int) -> None:
-        self.graph, self.node = graph, node
-
-    __add__, __radd__ = _operator(np.add), _operator(np.add, reflected=True)
-    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, reflected=True)
-    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, reflected=True)
-    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, reflected=True)
-    __pow__, __rpow__ = _operator(np.power), _operator(np.power, reflected=True)
-    __mod__, __rmod__ = _operator(np.remainder), _operator(np.remainder, reflected=True)
-    __floordiv__ = _operator(np.floor_divide)
-    __rfloordiv__ = _operator(np.floor_divide, reflected=True)
-    __and__ = __rand__ = _operator(np.logical_and)
-    __or__ = __ror__ = _operator(np.logical_or)
-    __xor__ = __rxor__ = _operator(np.logical_xor)
-    __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
-    __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
-    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
-    __neg__, __pos__ = _operator(np.negative), _operator(np.positive)
-    __abs__, __invert__ = _operator(np.absolute), _operator(np.logical_not)
+    def __init__(self, graph: Recording, node: int) -> None:
+        self.graph = graph
+        self.node = node
 
     def __bool__(self) -> NoReturn:
         raise NeedsTruth
@@ -213,9 +42,7 @@ class Symbol(_Recorded):
         raise NeedsNumber
 
     __int__ = __float__
-
-    def __round__(self, digits: int | None = None) -> Any:
-        return FUNCTION_RULES[np.round](self, digits or 0)
+    __hash__ = None  # type: ignore[assignment]
 
     def __deepcopy__(self, memo: dict) -> "Symbol":
         return self
@@ -226,48 +53,155 @@ class Symbol(_Recorded):
     def __format__(self, specification: str) -> str:
         return repr(self)
 
-    def __getattr__(self, name: str) -> Any:
-        # On an ordinary array of objects, np.sin calls each element's sin().
-        if name in UFUNC_RULES and name != "clip":
-            return functools.partial(UFUNC_RULES[name], self)
-        if name in ("real", "T"):
-            return self
-        if name.startswith("_") or name == "dtype" or not hasattr(np.ndarray, name):
-            raise AttributeError(f"A number has no attribute {name!r}.")
-        method = getattr(objects(self).view(SymbolArray), name)
-        return lambda *arguments, **options: traced(method(*arguments, **options))
+
+@functools.cache
+def symbol_type(dtype: np.dtype) -> type[Symbol]:
+    members = {"holds": dtype, "__slots__": ()}
+    return Symbol if dtype == FLOAT else type("Symbol", (Symbol,), members)
 
 
-class Condition(Symbol):
-    """The result of a comparison."""
+Condition = symbol_type(TRUTH)
 
 
-class SymbolArray(_Recorded, np.ndarray):
-    """An array of symbols and numbers."""
+def value_of(graph: Recording, node: int) -> Any:
+    return np.float64(graph.constants[node]) if node in graph.constants else Symbol(graph, node)
 
-    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
-        kind = np.dtype(dtype).kind
-        if kind in "fO":
-            return self * 1.0
-        if not has_symbols(self):
-            return numeric(self).astype(dtype)
-        return self != 0 if kind == "b" else np.trunc(self)
 
-    def round(self, decimals: Any = 0, out: Any = None) -> Any:
-        return np.round(self, decimals)
+def node_of(graph: Recording, item: Any) -> int:
+    if isinstance(item, Symbol):
+        if item.graph is not graph:
+            raise Untraceable("it uses a value that it kept from an earlier call")
+        return item.node
+    if type(item) in _PLAIN_NUMBERS:
+        return graph.constant(item)
+    if isinstance(item, np.ndarray) and item.size == 1:
+        return node_of(graph, item.item())
+    if not isinstance(item, numbers.Real | np.bool_):
+        raise Untraceable(f"it uses {item!r} where a real number is needed")
+    return graph.constant(float(item))
 
-    def __getitem__(self, key: Any) -> Any:
-        if has_symbols(key):
-            raise Untraceable(
-                "it indexes an array by a state, an input or a parameter. "
-                "Write np.where(condition, a, b), or np.interp for a table"
-            )
-        item = super().__getitem__(key)
-        return np.float64(item) if type(item) in (float, int) else item
 
-    def __setitem__(self, key: Any, value: Any) -> None:
-        if has_symbols(key) and np.shape(key) == self.shape and np.ndim(value) == 0:
-            key, value = ..., np.where(key, value, self)
-        elif isinstance(value, np.ndarray | list) and not isinstance(self[key], np.ndarray):
-            value = objects(value).item()
-        super().__setitem__(key, value)
+def graph_of(items: Iterable[Any]) -> Recording:
+    for item in items:
+        if isinstance(item, Symbol):
+            return item.graph
+    raise AssertionError("There is no symbol.")
+
+
+@functools.cache
+def recorder(operation: str) -> Callable:
+    """One graph operation on symbols and numbers, at least one of them a symbol."""
+    build = getattr(Recording, operation, None)
+    kind = Condition if operation in CONDITIONS else Symbol
+
+    def rule(a: Any, b: Any = _ABSENT) -> Any:
+        if b is _ABSENT:
+            return kind(a.graph, a.graph.function(operation, a.node))
+        graph = a.graph if isinstance(a, Symbol) else b.graph
+        first, second = node_of(graph, a), node_of(graph, b)
+        if build:
+            return value_of(graph, build(graph, first, second))
+        return kind(graph, graph.function(operation, first, second))
+
+    return rule
+
+
+@functools.cache
+def dtype_of(kind: type) -> np.dtype:
+    """The dtype of a type of symbol or number. Floats of any precision count as doubles."""
+    if issubclass(kind, Symbol):
+        return kind.holds
+    if issubclass(kind, bool | np.bool_ | np.integer):
+        return np.dtype(kind)
+    return INTEGER if issubclass(kind, int) else FLOAT
+
+
+@functools.cache
+def common_dtype(*kinds: type) -> np.dtype:
+    return np.result_type(*map(dtype_of, kinds))
+
+
+def cast(item: Any, dtype: np.dtype, *, whole: bool = False) -> Any:
+    """What NumPy makes of `item` in an array of `dtype`. It may be known to be `whole` already."""
+    if not isinstance(item, Symbol):
+        if dtype is FLOAT and type(item) in _PLAIN_NUMBERS:
+            return np.float64(item)
+        return (
+            np.asarray(item).astype(dtype)[()]
+            if isinstance(item, numbers.Real | np.bool_)
+            else item
+        )
+    if item.holds == dtype:
+        return item
+    if dtype == TRUTH:
+        return recorder("ne")(item, 0.0)
+    if dtype.kind in "iu" and not np.can_cast(item.holds, dtype):
+        item = cast(item, FLOAT) if whole or item.holds != FLOAT else np.trunc(item)
+        if dtype != INTEGER:
+            least, count = float(np.iinfo(dtype).min), 2.0 ** (8 * dtype.itemsize)
+            item = item - count * np.floor((item - least) / count)
+        item = item + 0.0  # integers have no -0
+    return symbol_type(dtype)(item.graph, item.node)
+
+
+def choose(condition: Any, a: Any, b: Any) -> Any:
+    dtype = common_dtype(type(a), type(b))
+    if not isinstance(condition, Symbol):
+        return cast(a if condition else b, dtype)
+    graph = condition.graph
+    chosen = value_of(graph, graph.select(condition.node, node_of(graph, a), node_of(graph, b)))
+    return chosen if dtype is FLOAT else cast(chosen, dtype, whole=True)
+
+
+@functools.cache
+def _typed_rule(ufunc: np.ufunc, on_arrays: Callable | None, *kinds: type) -> Callable:
+    """`ufunc` for operands of these types."""
+    name = ufunc.__name__
+    if on_arrays and not all(issubclass(kind, Symbol | float | int) for kind in kinds):
+        return functools.partial(on_arrays, ufunc, "__call__")
+    if not any(issubclass(kind, Symbol) for kind in kinds):
+        return ufunc
+    samples = [1 if kind is int else np.ones(1, dtype_of(kind)) for kind in kinds]
+    try:
+        dtype = dtype_of(ufunc(*samples).dtype.type)
+    except TypeError:  # such as a difference of truths, which can mean only one thing
+        dtype = FLOAT
+    rule = UFUNC_RULES[dtype.kind.replace("u", "i")].get(name) or UFUNC_RULES["f"].get(name)
+    if rule is None:
+        given = " on floats" if name in UFUNC_RULES["i"] else ""
+        raise Untraceable(f"the function {name} is not supported{given}")
+    on_truths = dtype == TRUTH and name in UFUNC_RULES["b"]
+    if on_truths or all(kind is Symbol or kind in _PLAIN_NUMBERS for kind in kinds):
+        return rule
+    return lambda *items: cast(rule(*(cast(item, FLOAT) for item in items)), dtype, whole=True)
+
+
+@functools.cache
+def on_elements(ufunc: np.ufunc, on_arrays: Callable | None = None) -> Callable:
+    """`ufunc` for symbols and numbers. Anything else is left to `on_arrays`."""
+
+    def rule(*items: Any) -> Any:
+        return _typed_rule(ufunc, on_arrays, *map(type, items))(*items)
+
+    if ufunc not in _ARITHMETIC:
+        return rule
+    build = getattr(Recording, _ARITHMETIC[ufunc])
+
+    # Nearly all of a long trace is spent here, before it ends or meets the limit.
+    def arithmetic(a: Any, b: Any) -> Any:
+        if type(a) is Symbol:
+            graph = a.graph
+            if type(b) is Symbol and b.graph is graph:
+                node = build(graph, a.node, b.node)
+            elif type(b) in _PLAIN_NUMBERS:
+                node = build(graph, a.node, graph.constant(b))
+            else:
+                return rule(a, b)
+        elif type(b) is Symbol and type(a) in _PLAIN_NUMBERS:
+            graph = b.graph
+            node = build(graph, graph.constant(a), b.node)
+        else:
+            return rule(a, b)
+        return value_of(graph, node) if node in graph.constants else Symbol(graph, node)
+
+    return arithmetic

@@ -1,33 +1,37 @@
 """Runs a user's function on symbols, and explains what stopped it."""
 
+import gc
 import inspect
-import math
 import re
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastmhe._checks import Array
-from fastmhe._model.graph import Expression, Graph, GraphTooLarge
+from fastmhe._model.graph import Expression, GraphTooLarge
 from fastmhe._model.stage import MAX_OPERATIONS, Signature
-from fastmhe._model.tracing import array_functions, elementwise
+from fastmhe._model.tracing import array_functions, arrays, elementwise, linear_algebra, tables
+from fastmhe._model.tracing.agreement import disagreement
 from fastmhe._model.tracing.rebinding import Rebinder
-from fastmhe._model.tracing.symbols import (
+from fastmhe._model.tracing.recording import (
     NeedsNumber,
     NeedsTruth,
-    Symbol,
+    Recording,
     Untraceable,
-    node_of,
-    objects,
-    traced,
+    noting_errors,
 )
+from fastmhe._model.tracing.rounding import simplified
+from fastmhe._model.tracing.symbols import Symbol, node_of
 
-elementwise.register()
-array_functions.register()
+for _rules in (elementwise, arrays, array_functions, linear_algebra, tables):
+    _rules.register()
 
+_NUMPY, _TRACER = str(Path(np.__file__).parent), str(Path(__file__).parents[1])
 _NUMPY_NAMES = {"pow": "power", "fabs": "abs", "atan2": "arctan2"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
@@ -41,6 +45,8 @@ _NUMBER_ADVICE = (
     "so on; leave out float() and int(); and build arrays with np.array([...]), or with "
     "np.zeros(n, dtype=x.dtype) before assigning to them"
 )
+_PURE = "It must depend on its arguments alone, without random numbers or values kept between calls"
+_CAUGHT = "It caught that error and went on, as it would not do with numbers"
 
 
 def require_callable(function: Any, name: str, kinds: Sequence[str]) -> None:
@@ -89,64 +95,98 @@ def trace(
     point: Mapping[str, Array],
 ) -> Expression:
     """The graph of `function`, whose arguments are the leaves of these kinds."""
+    return trace_with(function, name, signature, partial(signature.arguments, kinds), point)
+
+
+class _Unfaithful(ValueError):
+    """A trace that is not what the function computes."""
+
+
+def trace_with(
+    function: Callable,
+    name: str,
+    signature: Signature,
+    arguments: Callable[[Mapping[str, Any]], Sequence[Any]],
+    point: Mapping[str, Array],
+) -> Expression:
+    """Traces the function as it is, or else a copy whose arrays can all hold symbols."""
+    graph = Recording()
+    leaves = {
+        kind: arrays.symbol_array([Symbol(graph, graph.leaf(kind, i)) for i in range(len(values))])
+        for kind, values in point.items()
+    }
+
+    def call(version: Callable, values: Mapping[str, Any]) -> list[Any]:
+        return flattened(version(*arguments(values)), name)
+
+    def attempt(version: Callable) -> Expression:
+        outputs = _run(graph, partial(call, version, leaves))
+        # A graph would freeze noise or a hidden state, which a second run shows.
+        if _run(graph, partial(call, version, leaves)) != outputs:
+            raise _Unfaithful(f"{name} did not do the same when it was called again. {_PURE}.")
+        expression = simplified(graph, outputs)
+        if difference := disagreement(expression, partial(call, function), point):
+            raise _Unfaithful(
+                f"{name} {difference}. {_PURE}. If it does, build the model with trace=False."
+            )
+        return expression
+
     try:
+        expression = None
         try:
-            expression = _run(function, name, signature, kinds)
+            expression = attempt(function)
         except GraphTooLarge:
             raise
         except Exception:  # it may only need arrays that can hold symbols
-            expression = None
-        expression = expression or _run(Rebinder()(function), name, signature, kinds)
+            pass
+        # NumPy's own arrays of objects do not tell whether truths in them have become numbers.
+        if expression is None or graph.added_truths:
+            expression = attempt(Rebinder()(function))
+    except _Unfaithful as error:
+        raise ValueError(str(error)) from None
     except Exception as error:
         raise _explained(error, name, signature) from error
-    _require_agreement(
-        expression, lambda: function(*signature.arguments(kinds, point)), name, point
-    )
     return expression
 
 
-def _run(function: Callable, name: str, signature: Signature, kinds: Sequence[str]) -> Expression:
-    graph = Graph(MAX_OPERATIONS)
-    symbols = {
-        kind: traced(objects([Symbol(graph, graph.leaf(*leaf)) for leaf in signature.leaves(kind)]))
-        for kind in kinds
-    }
-    with np.errstate(all="ignore"):
-        result = function(*signature.arguments(kinds, symbols))
-    return graph.extract([node_of(graph, item) for item in flattened(result, name)])
+def _run(graph: Recording, call: Callable[[], list[Any]]) -> list[int]:
+    graph.limit = len(graph.nodes) + MAX_OPERATIONS
+    with np.errstate(all="ignore"), _without_collection(), noting_errors() as errors:
+        outputs = [node_of(graph, item) for item in call()]
+    for error in errors:
+        catcher = error.__traceback__.tb_frame.f_code.co_filename if error.__traceback__ else ""
+        if not catcher.startswith(_NUMPY):
+            error.add_note(_CAUGHT)
+            raise error
+    return outputs
 
 
-def _require_agreement(
-    expression: Expression, call: Callable, name: str, point: Mapping[str, Array]
-) -> None:
-    """Hold the graph against a call with numbers: a graph would freeze noise or a hidden state."""
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A graph has no cycles, and looking for them takes a third of the time of a long trace."""
+    enabled = gc.isenabled()
+    gc.disable()
     try:
-        with np.errstate(all="ignore"):
-            expected = np.array(flattened(call(), name), float).reshape(len(expression.outputs))
-    except Exception:  # the point need not be in the function's domain
-        return
-    graph = Graph()
-    outputs = expression.inline(graph, lambda kind, i: graph.constant(point[kind][i]))
-    found = np.array([graph.constants[node] for node in outputs])
-    largest = max(abs(value) for value in graph.constants.values() if math.isfinite(value))
-    finite = np.isfinite(found) & np.isfinite(expected)
-    if not np.allclose(found[finite], expected[finite], rtol=1e-5, atol=1e-10 * largest):
-        raise ValueError(
-            f"{name} gave {expected} at x = {point['x']}, but {found} when it was traced. It must "
-            "depend on its arguments alone, without random numbers or values kept between calls."
-        )
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _explained(error: Exception, name: str, signature: Signature) -> Exception:
-    libraries = (str(Path(__file__).parents[1]), str(Path(np.__file__).parent))
     frames = traceback.extract_tb(error.__traceback__)
-    frame = next((f for f in reversed(frames) if not f.filename.startswith(libraries)), None)
+    frame = next(
+        (f for f in reversed(frames) if not f.filename.startswith((_TRACER, _NUMPY))), None
+    )
     line = (frame.line or "") if frame else ""
     place = f"\n  {frame.filename}, line {frame.lineno}: {line}" if frame else ""
     if isinstance(error.__cause__, Untraceable):  # NumPy wraps some failed conversions
         error = error.__cause__
     if isinstance(error, GraphTooLarge):
-        return ValueError(f"{name} is too large: {error}, which is the limit.")
+        return ValueError(
+            f"{name} is too large: it takes more than {MAX_OPERATIONS:,} operations, which is the "
+            "limit. A model built with trace=False has none."
+        )
     if isinstance(error, KeyError):
         return ValueError(
             f"{name} looks up {error}, but params holds {list(signature.params)}.{place}"
@@ -165,6 +205,8 @@ def _explained(error: Exception, name: str, signature: Signature) -> Exception:
         reason = str(error)
     else:
         reason = f"it raised {type(error).__name__}: {str(error).rstrip('.')}"
+    if _CAUGHT in getattr(error, "__notes__", ()):
+        reason += f". {_CAUGHT}"
     return TypeError(
         f"{name} cannot be traced: {reason}. Code that cannot be written in NumPy runs, more "
         f"slowly, in a model built with trace=False.{place}"
