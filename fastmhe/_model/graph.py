@@ -63,6 +63,10 @@ class Graph:
             self.nodes.append(node)
         return index
 
+    def clear(self) -> None:
+        self.nodes.clear()
+        self._index.clear()
+
     def _overflow(self) -> NoReturn:
         raise GraphTooLarge
 

@@ -237,8 +237,8 @@ class Model:
         """A model from CasADi.
 
         Args:
-            f, h: Functions of (x), (x, u) or (x, u, p).
-            dt: With it f is a rate, and without it the next state.
+            f, h: Functions of (x), (x, u) or (x, u, p), or of arguments so named, in any order.
+            dt: With it f is a rate, unless its result is named xf. Without it f is the next state.
             continuous: False says that f is the next state, although there is a `dt`.
             params: Names and values for the entries of p.
             states, inputs, outputs, G, angles, method, substeps, trace: As for `continuous`.
@@ -252,7 +252,7 @@ class Model:
         """
         given = {"states": states, "inputs": inputs, "outputs": outputs, "params": params}
         functions, options = importers.read_casadi(f, h, given, checks.flag(trace, "trace"))
-        is_rate = dt is not None if continuous is None else checks.flag(continuous, "continuous")
+        is_rate = importers.casadi_is_rate(f, dt, continuous)
         system = importers.Imported(functions, is_rate, dt, options)
         return cls._from_imported(system, G, angles, method, substeps, trace)
 

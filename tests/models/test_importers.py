@@ -8,7 +8,7 @@ from scipy import signal
 from scipy.linalg import expm
 from stage_calls import evaluate, rk4
 
-from fastmhe._model import Model, importers
+from fastmhe._model import Model
 
 U = np.random.default_rng(0).normal(size=(12, 2))
 MATRICES = ([[0, 1], [-4, -0.5]], [[0, 1], [2, 0]], [[1, 0.5]], [[0.1, 0]])
@@ -188,16 +188,13 @@ def test_a_casadi_integrator_and_its_equations(casadi, trace):
     equations = {"x": x, "p": p, "u": u, "ode": u - p * x**3, "quad": x}
     step = casadi.integrator("step", "rk", equations, 0, 0.1, {"simplify": trace})
     h, expected = casadi.Function("h", [x], [x]), float(step(x0=1, p=0.5, u=2)["xf"])
-    model = Model.from_casadi(step, h, params={"k": 0.5}, trace=trace)
+    model = Model.from_casadi(step, h, params={"k": 0.5}, dt=0.1, trace=trace)
     assert model.simulate([1], [2, 2])[0][1, 0] == pytest.approx(expected, rel=1e-13)
     rate = casadi.integrator("step", "rk", equations).oracle()
     model = Model.from_casadi(rate, h, params={"k": 0.5}, dt=0.1, substeps=20, trace=trace)
     assert model.simulate([1], [2, 2])[0][1, 0] == pytest.approx(expected, rel=1e-13)
-    assert importers.casadi_is_rate(rate, 0.1, None) and not importers.casadi_is_rate(
-        step, 0.1, None
-    )
     with pytest.raises(ValueError, match="'ode', which is a rate, so give dt"):
-        importers.casadi_is_rate(rate, None, None)
+        Model.from_casadi(rate, h, params={"k": 0.5}, trace=trace)
 
 
 def test_casadi_names_that_contradict_their_places(casadi):

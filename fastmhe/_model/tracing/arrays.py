@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from fastmhe._model.graph import GraphTooLarge
+from fastmhe._model.stage import MAX_OPERATIONS
 from fastmhe._model.tracing.recording import Untraceable, noted
 from fastmhe._model.tracing.symbols import (
     FLOAT,
@@ -26,6 +28,7 @@ FUNCTION_RULES: dict[Callable, Callable] = {}
 
 _FLOATS = frozenset({Symbol, float, np.float64})
 _SCALARS, _OBJECT, _SHORT = (Symbol, float, int), np.dtype(object), 1000
+_LARGEST = 2 * MAX_OPERATIONS
 _OPERATORS = {
     **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide},
     **{"pow": np.power, "mod": np.remainder, "floordiv": np.floor_divide},
@@ -99,6 +102,8 @@ def numeric(value: Any) -> Any:
 
 def _mapped(rule: Callable, *operands: Any) -> np.ndarray:
     spread = np.broadcast(*map(objects, operands))
+    if spread.size > _LARGEST:  # repeated operations would never meet the graph's own limit
+        raise noted(GraphTooLarge())
     # Without a count, memory is taken only as results come, and so only up to the limit.
     return np.fromiter(itertools.starmap(rule, spread), object).reshape(spread.shape)
 
@@ -260,8 +265,8 @@ def _symbol_ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, **optio
     return apply_ufunc(ufunc, method, *inputs, **options)
 
 
-def _array_function(self: Any, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-    return apply_function(function, tuple(arguments), dict(options))
+def _array_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    return apply_function(func, tuple(args), dict(kwargs))
 
 
 def _as_function(function: Callable) -> Callable:

@@ -78,7 +78,7 @@ def _exact_nodes(recording: Graph, order: list[int]) -> set[int]:
 
 
 def _signs(recording: Graph, order: list[int]) -> tuple[set[int], set[int]]:
-    """The nodes that are above zero, and those that are never below it. Their sums cannot cancel."""
+    """The nodes above zero, and those that are never below it. Their sums cannot cancel."""
     positive, not_negative = set(), {ZERO}
     for node in order:
         operation, arguments, number = recording.nodes[node]

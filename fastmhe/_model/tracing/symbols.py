@@ -136,7 +136,7 @@ def cast(item: Any, dtype: np.dtype, *, whole: bool = False) -> Any:
     if dtype == TRUTH:
         return recorder("ne")(item, 0.0)
     if dtype.kind in "iu" and not np.can_cast(item.holds, dtype):
-        item = cast(item, FLOAT) if whole or item.holds != FLOAT else np.trunc(item)
+        item = cast(item, FLOAT) if whole or item.holds != FLOAT else recorder("trunc")(item)
         if dtype != INTEGER:
             least, count = float(np.iinfo(dtype).min), 2.0 ** (8 * dtype.itemsize)
             item = item - count * np.floor((item - least) / count)
@@ -145,7 +145,7 @@ def cast(item: Any, dtype: np.dtype, *, whole: bool = False) -> Any:
 
 
 def choose(condition: Any, a: Any, b: Any) -> Any:
-    dtype = common_dtype(type(a), type(b))
+    dtype = common_dtype(*map(type, (a, b)))
     if not isinstance(condition, Symbol):
         return cast(a if condition else b, dtype)
     graph = condition.graph

@@ -145,6 +145,7 @@ def trace_with(
     except _Unfaithful as error:
         raise ValueError(str(error)) from None
     except Exception as error:
+        graph.clear()  # the error's traceback would keep it
         raise _explained(error, name, signature) from error
     return expression
 
