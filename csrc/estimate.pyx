@@ -55,8 +55,8 @@ cdef class Estimate:
     @property
     def trajectory(self):
         """The window's smoothed states, oldest first."""
-        cdef char* start = self.record() + self.record_size
-        cdef cnp.npy_intp[2] shape = [(len(self.data) - self.record_size) // (8 * self.ld), self.nx]
+        cdef char* start = self.record() + self.head
+        cdef cnp.npy_intp[2] shape = [(len(self.data) - self.head) // (8 * self.ld), self.nx]
         return copy_block(<double*>start, self.ld, 2, shape)
 
     @property
@@ -109,6 +109,36 @@ cdef class Estimate:
         """Each channel's prediction error, whitened. NaN where it is missing."""
         return self.layout.read(self.data, "innovation")
 
+    @property
+    def y(self):
+        """The outputs at the estimate."""
+        return self.layout.read(self.data, "y")
+
+    @property
+    def w(self):
+        """The estimated noise of the step into this sample."""
+        return self.layout.read(self.data, "w")
+
+    @property
+    def z(self):
+        """A DAE's algebraic variables at the estimate. Otherwise None."""
+        return self.layout.read(self.data, "z")
+
+    @property
+    def log_likelihood(self):
+        """Of this sample's measurements, given the earlier ones."""
+        return self.layout.read(self.data, "log_likelihood")
+
+    @property
+    def param_covariance(self):
+        """The estimated parameters' covariance, in the order of `estimate`."""
+        return self.layout.read(self.data, "param_covariance")
+
+    @property
+    def gated(self):
+        """For each output, whether the gate kept its reading out."""
+        return self.layout.read(self.data, "gated")
+
     def __repr__(self):
         params = f", params={self.params}" if self.params else ""
         return f"Estimate(x={self.x}{params}, status={self.status.name})"
@@ -119,8 +149,8 @@ cdef class Estimate:
 
 def _unpickle_estimate(bytes data not None, layout):
     cdef Estimate estimate = Estimate.__new__(Estimate)
-    estimate.data, estimate.layout, estimate.record_size = data, layout, layout.size
+    estimate.data, estimate.layout, estimate.head = data, layout, layout.head
     estimate.nx, estimate.n, estimate.ld = layout.nx, layout.n, layout.ld
-    if len(data) < estimate.record_size:
+    if len(data) < estimate.head:
         raise ValueError("The pickled Estimate is incomplete.")
     return estimate

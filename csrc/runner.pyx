@@ -73,7 +73,7 @@ cdef class Runner:
 
     def _bind(self, layout, **port):
         self._port.assign(**port)
-        self.layout, self.record_size = layout, layout.size
+        self.layout, self.record_size = layout, layout.record.itemsize
 
     @cython.final
     cdef lock(self):
@@ -87,11 +87,15 @@ cdef class Runner:
     cdef Estimate estimate(self):
         cdef Estimator* est = self.port.estimator
         cdef Py_ssize_t ld = est.iterate.x_shape[1], states = 8 * est.window.stages * ld
+        cdef Py_ssize_t columns = est.window.known_for_h_shape[1]
+        cdef Py_ssize_t head = self.record_size + 8 * columns
+        cdef double* known = est.window.known_for_h + (est.window.stages - 1) * columns
         cdef Estimate estimate = Estimate.__new__(Estimate)
-        estimate.data = PyBytes_FromStringAndSize(NULL, self.record_size + states)
+        estimate.data = PyBytes_FromStringAndSize(NULL, head + states)
         memcpy(<char*>estimate.data, est.results.status, self.record_size)
-        memcpy(<char*>estimate.data + self.record_size, est.iterate.x, states)
-        estimate.layout, estimate.record_size = self.layout, self.record_size
+        memcpy(<char*>estimate.data + self.record_size, known, 8 * columns)
+        memcpy(<char*>estimate.data + head, est.iterate.x, states)
+        estimate.layout, estimate.head = self.layout, head
         estimate.nx, estimate.n, estimate.ld = est.window.plant.nx, est.window.plant.n, ld
         return estimate
 
@@ -171,24 +175,29 @@ cdef class Runner:
             return self.call(UPDATES, y, u, None)
         return self.call_with(UPDATES, y, u, None, {"R": R, "delay": delay, "replace": replace})
 
-    def predict(self, u=None, *, dt=None):
+    def predict(self, u=None, *, dt=None, Q=None):
         """Applies `u` for `dt`, moves to the next sample, and returns the predicted state.
 
         With `dt=0` the next sample is at the same instant: the state stays, and no noise enters.
+        `Q` replaces the process covariance for this step, and is not scaled by `dt`.
 
         Example:
             >>> kf = fm.KalmanFilter(fm.Model.linear(1, 2, 1), Q=1, R=1, x0=0, P0=1)
             >>> kf.predict(3.0)
             array([6.])
         """
-        return self.call(PREDICTS, None, u, dt)
+        if Q is None:
+            return self.call(PREDICTS, None, u, dt)
+        return self.call_with(PREDICTS, None, u, dt, {"Q": Q})
 
-    def step(self, y, u=None, *, dt=None):
-        """`update(y, u)`, then `predict(u, dt=dt)`. Returns the update's `Estimate`.
+    def step(self, y, u=None, *, dt=None, Q=None, R=None):
+        """`update(y, u, R=R)`, then `predict(u, dt=dt, Q=Q)`. Returns the update's `Estimate`.
 
         Example:
             >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
             >>> [kf.step(y).x for y in (2.0, 6.0)]
             [array([1.]), array([4.])]
         """
-        return self.call(UPDATES | PREDICTS, y, u, dt)
+        if Q is None and R is None:
+            return self.call(UPDATES | PREDICTS, y, u, dt)
+        return self.call_with(UPDATES | PREDICTS, y, u, dt, {"Q": Q, "R": R})

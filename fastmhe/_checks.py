@@ -113,25 +113,37 @@ def covariance(value: Any, name: str, size: int, noun: str, *, definite: bool = 
             f"Give a scalar, {counted(size, 'variance')} or a {size}×{size} matrix."
         )
     matrix = array if array.ndim == 2 else np.diag(np.full(size, array))
-    variances = np.diag(matrix)
-    if (variances < 0).any() or (definite and (variances == 0).any()):
+    require_variances(np.diag(matrix), name)
+    return symmetric(matrix, name, definite) if array.ndim == 2 and size else matrix
+
+
+def require_variances(variances: Array, name: str) -> Array:
+    if (variances < 0).any():
         raise ValueError(
             f"{name} holds the variance {variances.min():g}. "
-            f"Its variances must be {'zero or ' * (not definite)}positive."
+            "Its variances must be zero or positive."
         )
-    if array.ndim < 2 or not size:
-        return matrix
+    return variances
+
+
+def symmetric(matrices: Array, name: str, definite: bool) -> Array:
+    """Covariance matrices on the last two axes. `definite` lets only zero variances be singular."""
+    variances = np.diagonal(matrices, axis1=-2, axis2=-1)
     # Judge the correlations, so that the verdict does not depend on units.
-    deviation = np.sqrt(np.where(variances > 0, variances, np.finfo(float).tiny))
-    correlation = np.clip(matrix / deviation[:, None], -1e150, 1e150) / deviation
-    if np.abs(correlation - correlation.T).max() > 1e-8:
-        raise ValueError(f"{name} is not symmetric. A covariance equals its transpose.")
-    if np.linalg.eigvalsh(correlation).min() < (1e-14 if definite else -1e-9):
+    deviation = np.sqrt(np.where(variances > 0, variances, np.finfo(float).tiny))[..., None]
+    correlation = np.clip(matrices / deviation, -1e150, 1e150) / deviation.swapaxes(-1, -2)
+    correlation += (variances == 0)[..., None] * np.eye(matrices.shape[-1])
+    skew = np.abs(correlation - correlation.swapaxes(-1, -2)).max(axis=(-1, -2)) > 1e-8
+    if skew.any():
         raise ValueError(
-            f"{name} is not positive {'definite' if definite else 'semidefinite'}: "
+            f"{name} is not symmetric{first_at(skew)}. A covariance equals its transpose."
+        )
+    if (bad := np.linalg.eigvalsh(correlation)[..., 0] < (1e-14 if definite else -1e-9)).any():
+        raise ValueError(
+            f"{name} is not positive {'definite' if definite else 'semidefinite'}{first_at(bad)}: "
             "its off-diagonal entries are too large for its variances."
         )
-    return (matrix + matrix.T) / 2
+    return (matrices + matrices.swapaxes(-1, -2)) / 2
 
 
 def bounds(value: Any, name: str, size: int, noun: str) -> tuple[Array, Array]:

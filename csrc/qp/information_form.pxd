@@ -13,14 +13,17 @@ cdef inline double row_slope(Qp* qp, Size row, double precision) noexcept nogil:
     return (qp.solution.value[row] - qp.system.target[row]) * precision
 
 
-cdef inline void add_row_costs(
+cdef inline bint add_row_costs(
     Qp* qp, Size k, double* H, double* g, Size n, Size ld
 ) noexcept nogil:
+    """False if a row has no noise, and so infinite information."""
     cdef Size i, row, pending = 0
     cdef double precision
     cdef Direction c
     for i in range(qp.state_rows):
         row = k * qp.rows + i
+        if qp.system.variance[row] == 0:
+            return False
         if qp.system.variance[row] < INFINITY:
             c, precision = row_direction(qp, k, i, ld), 1 / qp.system.variance[row]
             add_row(qp, k, i, row_slope(qp, row, precision), g, ld)
@@ -29,6 +32,7 @@ cdef inline void add_row_costs(
             else:
                 add_row(qp, k, i, c.size * precision, H + c.state * ld, ld)
     apply_pending(qp, H, pending, n, ld)
+    return True
 
 
 cdef inline double noise_slope(Qp* qp, Size k, Size j) noexcept nogil:
@@ -86,5 +90,6 @@ cdef inline bint sweep_tail(Qp* qp, Size n, Size ld) noexcept nogil:
             sandwich(n, ld, transposed, H, qp.work.product, H)
             combine(ld, n, 1, transposed, g, NULL, g - ld)
             g -= ld
-        add_row_costs(qp, k, H, g, n, ld)
+        if not add_row_costs(qp, k, H, g, n, ld):
+            return False
     return True

@@ -12,6 +12,7 @@ from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._estimators import runs
 from fastmhe._estimators.memory import Memory
+from fastmhe._estimators.result_layout import log_likelihood
 from fastmhe._formulation.noises import ldl
 from fastmhe._formulation.options import Parameter
 from fastmhe._formulation.specification import Specification, check_extended_filter
@@ -62,10 +63,7 @@ def _log_likelihood(spec: Specification, log: CheckedLog) -> float:
     memory = Memory(spec, 2)
     results = memory.layout.results(len(log.Y))
     runs.run(memory, log, results)
-    measured = ~np.isnan(log.Y)
-    with np.errstate(all="ignore"):
-        terms = np.log(2 * np.pi * results.innovation_variance) + results.innovation**2
-    total = -terms[measured].sum() / 2
+    total = log_likelihood(results.innovation, results.innovation_variance).sum()
     return float(total) if np.isfinite(total) and (results.status <= LAST_OK).all() else -np.inf
 
 

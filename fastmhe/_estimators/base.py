@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from fastmhe._estimators.memory import Memory
 from fastmhe._ext.estimate import Estimate
 from fastmhe._ext.runner import Runner
 from fastmhe._formulation.specification import MAX_HORIZON, Specification, check_start
-from fastmhe._io import frames, logs
+from fastmhe._io import frames, labelled, logs
 from fastmhe._io.logs import CheckedLog
 from fastmhe._model import Model
 
@@ -43,7 +44,13 @@ class BaseEstimator(Runner):
         return self._memory.spec.model
 
     def run(
-        self, Y: ArrayLike, U: ArrayLike | None = None, *, t: ArrayLike | None = None
+        self,
+        Y: ArrayLike,
+        U: ArrayLike | None = None,
+        *,
+        t: ArrayLike | None = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
     ) -> History:
         """`step` over the rows of a log, in compiled code. Warns once if any sample failed.
 
@@ -52,29 +59,40 @@ class BaseEstimator(Runner):
             U: The inputs. Row k is applied after y[k].
             t: Each row's time. A following call with `t` continues on the same clock. For a
                 continuous model, a DataFrame's time index serves too.
+            Q, R: A covariance for each row, in place of the estimator's own. A row's Q belongs to
+                the step after it, and is not scaled by its length.
 
         Example:
             >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
             >>> kf.run([2.0, np.nan, 1.0]).x.ravel()
             array([1., 1., 1.])
         """
-        return warn_of_trouble(self._run(logs.check_log(self.model, Y, U, t)))
+        log = logs.with_noise(self.model, logs.check_log(self.model, Y, U, t), Q, R)
+        return warn_of_trouble(self._run(log))
 
     def smooth(
-        self, Y: ArrayLike, U: ArrayLike | None = None, *, t: ArrayLike | None = None
+        self,
+        Y: ArrayLike,
+        U: ArrayLike | None = None,
+        *,
+        t: ArrayLike | None = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
     ) -> History:
         """Solves the whole log as one problem from x0 and P0. The estimator stays as it was.
 
-        `Y`, `U` and `t` are as for `run`.
+        `Y`, `U`, `t`, `Q` and `R` are as for `run`.
 
         Example:
             >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
             >>> kf.smooth([2.0, 6.0]).x.ravel()
             array([2., 4.])
         """
-        log = logs.check_log(self.model, Y, U, t)
+        log = logs.with_noise(self.model, logs.check_log(self.model, Y, U, t), Q, R)
         with self._exclusive():
-            smoothed = history(self._memory, log, runs.smooth(self._memory, log))
+            start = runs.Start.of(self._memory, log)
+            results = runs.smooth(self._memory, start, log)
+            smoothed = history(self._memory, log, results, partial(runs.filtered, start, log))
         return warn_of_trouble(smoothed)
 
     def forecast(self, U: ArrayLike | None = None, *, steps: int | None = None) -> Array:
@@ -201,7 +219,7 @@ class BaseEstimator(Runner):
 
     def _run(self, log: CheckedLog) -> History:
         with self._exclusive(), self._undone_on_error():
-            self._make_room(len(log.Y), "Y")
+            self._make_room(len(log.Y), "Y", log.Q, log.R)
             self._continue_clock(log)
             results = self._memory.layout.results(len(log.Y))
             runs.run(self._memory, log, results)
@@ -241,14 +259,18 @@ class BaseEstimator(Runner):
         clock = {"last_time": np.array(time), "last_time_samples": np.array(samples)}
         return snapshot.take(self._memory) | clock
 
-    def _make_room(self, samples: int, name: str) -> None:
+    def _make_room(self, samples: int, name: str, Q: Array | None, R: Array | None) -> None:
+        """For more samples, with these rows of covariances."""
         memory, needed = self._memory, self._memory.est.window.stages + samples
+        spec, room = memory.spec.taking(Q, R), memory.capacity
         if memory.spec.horizon is None and needed > memory.capacity:
             if needed > MAX_HORIZON:
                 raise ValueError(
                     f"{name} would take the window past {MAX_HORIZON:,} samples. Set a horizon."
                 )
-            self._rebuild(memory.spec, self._snapshot(), max(needed, 2 * memory.capacity))
+            room = max(needed, 2 * room)
+        if spec is not memory.spec or room > memory.capacity:
+            self._rebuild(spec, self._snapshot(), room)
 
     def _continue_clock(self, log: CheckedLog) -> None:
         """The last run had to guess the step after its last row. Redoes it with the true one."""
@@ -288,6 +310,18 @@ class BaseEstimator(Runner):
                 self._rebuild(self._memory.spec, saved)
             raise
 
+    @contextmanager
+    def _covariances(self, Q: Array | None, R: Array | None, samples: int) -> Iterator[None]:
+        self._make_room(samples, "This sample", *(c if c is None else c[None] for c in (Q, R)))
+        if Q is None and R is None:
+            yield
+            return
+        self._memory.set_covariances(Q, R)
+        try:
+            yield
+        finally:
+            self._memory.set_covariances()
+
     def _require_input(self, name: str) -> None:
         if self.model.nu and not self._memory.est.sample.has_input:
             raise ValueError(
@@ -313,6 +347,7 @@ class BaseEstimator(Runner):
         y: Any,
         u: Any,
         dt: Any,
+        Q: Any = None,
         R: Any = None,
         delay: Any = 0,
         replace: Any = False,
@@ -331,14 +366,15 @@ class BaseEstimator(Runner):
         dt = model._step if dt is None else checks.positive(dt, "dt", or_zero=True)
         dt = dt and logs.check_steps(model, np.array([dt]), "dt")[0]
         if R is not None:
-            R = checks.covariance(R, "R", model.ny, "output", definite=True)
+            R = labelled.covariance(R, "R", model, "output", definite=True)
+        if Q is not None:
+            Q = labelled.covariance(Q, "Q", model, "noise")
 
-        with self._undone_on_error():
-            self._make_room(bool(predicts), "This sample")
+        with self._undone_on_error(), self._covariances(Q, R, bool(predicts)):
             sample = self._memory.est.sample
             sample.assign(has_u=u is not None, dt=dt)
             sample.u[:] = 0 if u is None else u
-            estimate = self._update(y, R, delay, replace) if updates else None
+            estimate = self._update(y, delay, replace) if updates else None
             if predicts:
                 self._memory.enter("sample.predict")
             elif self._memory.calls_python:
@@ -347,19 +383,15 @@ class BaseEstimator(Runner):
         self._give_notice(3)
         return estimate or self._state()
 
-    def _update(self, y: Array, R: Array | None, delay: int, replace: bool) -> Estimate:
+    def _update(self, y: Array, delay: int, replace: bool) -> Estimate:
         memory = self._memory
         memory.est.sample.y[:] = y
         try:
             memory.est.sample.assign(delay=delay, replaces=replace)
-            if R is not None:
-                memory.set_measurement_covariance(R)
             if self._memory.enter("sample.update") < 0:
                 raise ValueError(notices.CHANGED_INPUT)
         finally:
             memory.est.sample.assign(delay=0, replaces=False)
-            if R is not None:
-                memory.set_measurement_covariance(memory.spec.R)
         return self._estimate()
 
 

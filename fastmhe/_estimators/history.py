@@ -3,7 +3,9 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from itertools import combinations
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 from fastmhe._checks import Array
 from fastmhe._estimators import notices, review
 from fastmhe._estimators.memory import Memory
+from fastmhe._estimators.result_layout import ResultLayout, log_likelihood
 from fastmhe._extras import require
 from fastmhe._formulation.specification import Specification
 from fastmhe._io import plot
@@ -22,6 +25,7 @@ from fastmhe._schema.status import LAST_OK, Status
 
 _STATUSES = np.array([None] * len(Status), dtype=object)
 _STATUSES[:] = list(Status)
+_MOST_COVARIANCES = 10  # parameters, whose pairs get a column each
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -49,6 +53,10 @@ class History:
     weights: Array | None
     arrival: dict[str, Array]
     innovation: Array
+    w: Array
+    param_covariance: Array
+    _layout: ResultLayout
+    _filtered: Callable[[], Results] | None  # for smooth(), which has no innovations of its own
     _spec: Specification
     _log: CheckedLog
     _fixed_values: Array  # of the model's parameters, during the run
@@ -63,16 +71,36 @@ class History:
         failed = len(self) - int(self.ok.sum())
         return f"History({len(self)} samples of {list(self._spec.model.states)}, {failed} not ok)"
 
+    @cached_property
+    def y(self) -> Array:
+        """The outputs at the estimates."""
+        return cast(Array, self._layout.evaluate("y", self._augmented, self._log.U, self._values))
+
+    @cached_property
+    def z(self) -> Array | None:
+        """A DAE's algebraic variables at the estimates. Otherwise None."""
+        return self._layout.evaluate("z", self._augmented, self._log.U, self._values)
+
+    @cached_property
+    def log_likelihood(self) -> Array:
+        """Of each sample's measurements, given the earlier ones."""
+        if self._filtered:
+            results = self._filtered()
+            return log_likelihood(results.innovation, results.innovation_variance)
+        return log_likelihood(self.innovation, self._innovation_variance)
+
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with the log's index, or else its times.
 
         The columns are the states and estimated parameters, their standard deviations as
-        `NAME_std`, any weights, and `status`, `ok`, `iterations` and `cost`.
+        `NAME_std`, any weights, and `status`, `ok`, `iterations` and `cost`. Then come the outputs
+        as `NAME_fit`, any `z0`, ..., the noises `w0`, ..., `log_likelihood`, and the covariances of
+        up to ten parameters as `NAME_NAME_cov`.
 
         Example:
             >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
             >>> list(kf.run([2.0, 6.0]).to_dataframe())
-            ['x0', 'x0_std', 'status', 'ok', 'iterations', 'cost']
+            ['x0', 'x0_std', 'status', 'ok', 'iterations', 'cost', 'y0_fit', 'w0', 'log_likelihood']
         """
         pandas = require("pandas", "pandas", "to_dataframe()")
         index = self._log.index
@@ -142,7 +170,9 @@ class History:
     @property
     def _values(self) -> Array:
         """The model's parameters at each sample. Those of a mixture are its weights."""
-        return np.tile(self._fixed_values, (len(self), 1)) if self.weights is None else self.weights
+        if self.weights is not None:
+            return self.weights
+        return np.broadcast_to(self._fixed_values, (len(self), len(self._fixed_values)))
 
     def _weights_by_name(self) -> list[tuple[str, Array]]:
         rows: Any = [] if self.weights is None else self.weights.T
@@ -158,6 +188,13 @@ class History:
         named += self._weights_by_name()
         named.append(("status", np.array([status.name for status in self.status], dtype=object)))
         named += [("ok", self.ok), ("iterations", self.iterations), ("cost", self.cost)]
+        named += zip([f"{name}_fit" for name in self._spec.model.outputs], self.y.T, strict=True)
+        for prefix, rows in (("z", self.z), ("w", self.w)):
+            named += [] if rows is None else [(f"{prefix}{i}", row) for i, row in enumerate(rows.T)]
+        named.append(("log_likelihood", self.log_likelihood))
+        estimated = self._layout.estimated
+        for (i, a), (j, b) in combinations(enumerate(estimated[:_MOST_COVARIANCES]), 2):
+            named.append((f"{a}_{b}_cov", self.param_covariance[:, i, j]))
         columns: dict[str, Any] = {}
         for name, values in named:
             while name in columns:  # a state may be called "cost"
@@ -183,7 +220,7 @@ class History:
 
     def _panels(self) -> list[Panel]:
         spec, measured, x = self._spec, self._log.Y, self._augmented
-        fitted = review.outputs_at(spec, self._log, x, self._values)
+        fitted = self.y.copy()
         for i in spec.model._angles:  # on the turn on which each was measured
             turns = np.round((measured[:, i] - fitted[:, i]) / (2 * np.pi))
             fitted[:, i] = np.where(np.isnan(turns), np.nan, fitted[:, i] + 2 * np.pi * turns)
@@ -208,7 +245,9 @@ class History:
         return plot.draw(new_figure, *self._time_axis(), panels, ~self.ok)
 
 
-def history(memory: Memory, log: CheckedLog, results: Results) -> History:
+def history(
+    memory: Memory, log: CheckedLog, results: Results, filtered: Callable[[], Results] | None = None
+) -> History:
     spec, layout, model = memory.spec, memory.layout, memory.spec.model
     return History(
         x=np.ascontiguousarray(results.x[:, : model.nx]),
@@ -219,7 +258,9 @@ def history(memory: Memory, log: CheckedLog, results: Results) -> History:
         factorizations=results.factorizations,
         cost=results.cost,
         **layout.named(dict(results.items())),
-        _spec=spec,
+        _layout=layout,
+        _filtered=filtered,
+        _spec=spec.taking(log.Q, log.R),
         _log=log,
         _fixed_values=memory.est.sample.known[model.nu : -1].copy(),
         _notices=notices.take_pending(spec, memory.est.notices),

@@ -32,6 +32,9 @@ def structure(kind: str, spec: Specification) -> dict[str, Any]:
         "estimator": kind,
         "model": [model.nx, model.nu, model.ny, model.nw, len(model.params), integrator],
         "angles": sorted(model._angles),
+        # None stands for what older files could not have.
+        "quaternions": list(model._quaternions) or None,
+        "hold": "linear" if model._ramps else None,
         "horizon": spec.horizon,
         "estimate": [[name, p.drift > 0] for name, p in spec.parameters.items()],
         "arrival": arrival_costs.name_of(spec.arrival),

@@ -21,7 +21,7 @@ from fastmhe._formulation.specification import (
 )
 from fastmhe._model import Model
 from fastmhe._model.mixture import mixed_matrices, mixed_model
-from fastmhe._model.stage import MAX_DIMENSION, Traced
+from fastmhe._model.stage import MAX_DIMENSION, Ramped, StageFunction, Traced
 
 _TYPICAL_HORIZON = 100
 
@@ -93,6 +93,7 @@ class MultiModelMHE(WindowEstimator):
             drift=checks.positive(weight_drift, "weight_drift", or_zero=True),
             largest_change=checks.positive(change, "max_weight_change"),
             iterations=_check_iterations(iterations, model, solver["horizon"]),
+            shares_outputs=_share_outputs(models),
             model_error=checks.covariance(error, "model_error", model.nx, "state"),
             model_error_bounds=checks.bounds(
                 model_error_bounds, "model_error_bounds", model.nx, "state"
@@ -123,12 +124,17 @@ def _mixture(models: Any) -> Model:
             raise ValueError(f"models[{i}] takes its noise as an argument. Mixing needs G w.")
         if model._recipe.method == "rk4" and not model._has_fixed_steps:
             raise ValueError(f'models[{i}] has substeps="auto". Mixing needs a number of substeps.')
+        for name, field in (
+            ("angles", "_angles"),
+            ("quaternions", "_quaternions"),
+            ("hold", "_ramps"),
+        ):
+            if getattr(model, field) != getattr(models[0], field):
+                raise ValueError(f"models[{i}] has other {name} than models[0]. They must agree.")
     mixed = mixed_model(models)
     for i, model in enumerate(models):
         if model.dt != mixed.dt or not np.array_equal(np.asarray(model._G), np.asarray(mixed._G)):
             raise ValueError(f"models[{i}] has another G or dt than models[0]. They must agree.")
-        if sorted(model._angles) != sorted(mixed._angles):
-            raise ValueError(f"models[{i}] has other angles than models[0]. They must agree.")
         for noun in ("states", "inputs", "outputs"):
             own, first = getattr(model, noun), getattr(mixed, noun)
             if own != first and sorted(own) == sorted(first):
@@ -139,14 +145,26 @@ def _mixture(models: Any) -> Model:
     fixed = [model._recipe.substeps for model in models if model._has_fixed_steps]
     if not fixed:
         return mixed
-    halved = mixed_model([_with_halved_steps(model) for model in models])._dynamics
+    finer = [replace(model, _dynamics=_with_halved_steps(model._dynamics)) for model in models]
+    halved = mixed_model(finer)._dynamics
     return replace(mixed, _halved=halved, _recipe=replace(mixed._recipe, substeps=max(fixed)))
 
 
-def _with_halved_steps(model: Model) -> Model:
-    if not isinstance(model._dynamics, Traced):
-        return model
-    return replace(model, _dynamics=replace(model._dynamics, substeps=2 * model._dynamics.substeps))
+def _with_halved_steps(step: StageFunction) -> StageFunction:
+    if isinstance(step, Ramped):
+        return replace(step, inner=_with_halved_steps(step.inner))
+    return replace(step, substeps=2 * step.substeps) if isinstance(step, Traced) else step
+
+
+def _share_outputs(models: Sequence[Model]) -> bool:
+    first, parameters = models[0], set(models[0]._output.signature.leaves("p"))
+    is_fixed = isinstance(first._output, Traced) and not first._output.expression.dependence(
+        parameters
+    )
+    return all(
+        model._output == first._output and (is_fixed or model._values == first._values)
+        for model in models
+    )
 
 
 def _check_weights(given: Any, count: int) -> Array:

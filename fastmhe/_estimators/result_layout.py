@@ -1,30 +1,50 @@
-"""The shapes and names of an estimator's results."""
+"""The shapes and names of an estimator's results, and those that are worked out when read."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fastmhe._checks import Array
 from fastmhe._codegen.layout import padded
 from fastmhe._formulation.specification import Specification
+from fastmhe._model.evaluation import RowFunction
 from fastmhe._schema.estimator import Results
 from fastmhe._schema.methods import DIAGNOSTICS
 from fastmhe._schema.status import Status
+
+
+def log_likelihood(innovation: Array, variance: Array) -> Any:
+    """Of each row. A channel that is missing, or that others fix exactly, has no term."""
+    with np.errstate(all="ignore"):
+        terms = np.log(2 * np.pi * variance) + innovation**2
+    return 0.0 - np.where(np.isfinite(variance) & (variance > 0), terms, 0).sum(axis=-1) / 2
 
 
 class ResultLayout:
     statuses = tuple(Status)
 
     def __init__(self, spec: Specification) -> None:
-        self.nx, self.n, self.ld = spec.model.nx, spec.n, padded(spec.n)
+        model = spec.model
+        self.nx, self.n, self.ld, self.nu = model.nx, spec.n, padded(spec.n), model.nu
         self.estimated = tuple(spec.parameters)
-        n, ny = self.n, spec.model.ny
+        self._functions = {"y": model._output, "z": model._algebraic}
+        n, ny = self.n, model.ny
         models = len(spec.mixture.weights0) if spec.mixture else 0
         shapes = {"x": (n,), "P": (n, n), "weights": (models,), "arrival": (len(DIAGNOSTICS),)}
-        shapes |= {"innovation": (ny,), "innovation_variance": (ny,)}
+        shapes |= {"innovation": (ny,), "innovation_variance": (ny,), "w": (model.nw,)}
         self.record = np.dtype(
             [(name, kind.dtype, shapes.get(name, ())) for name, (_, kind) in Results.fields.items()]
         )
-        self.size = self.record.itemsize
+        # An Estimate keeps its sample's known row after the record.
+        self.head = self.record.itemsize + model._known.nbytes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+
+    @cached_property
+    def _compiled(self) -> dict[str, RowFunction]:
+        return {name: RowFunction(f, self.estimated) for name, f in self._functions.items() if f}
 
     def results(self, rows: int) -> Results:
         """A single row is one block of memory, so that an Estimate can copy it at once."""
@@ -41,11 +61,24 @@ class ResultLayout:
         return {
             "params": {name: fields["x"][..., i] for i, name in indices.items()},
             "param_variances": {name: fields["P"][..., i, i] for i, name in indices.items()},
+            "param_covariance": fields["P"][..., self.nx :, self.nx :],
             "weights": fields["weights"] if fields["weights"].shape[-1] else None,
             "arrival": {name: fields["arrival"][..., i] for i, name in diagnostics},
             "innovation": fields["innovation"],
+            "w": fields["w"],
         }
 
+    def evaluate(self, name: str, x: Array, inputs: Array, params: Array) -> Array | None:
+        """y or z, at rows of states and estimated parameters."""
+        return self._compiled[name](x, inputs, params) if self._functions[name] else None
+
     def read(self, data: bytes, name: str) -> Any:
-        value = self.named(np.frombuffer(data, self.record, 1).copy()[0])[name]
+        record = np.frombuffer(data, self.record, 1).copy()[0]
+        if name in self._functions:
+            known = np.frombuffer(data[self.record.itemsize : self.head])[None]
+            rows = self.evaluate(name, record["x"][None], known[:, : self.nu], known[:, self.nu :])
+            return None if rows is None else rows[0]
+        if name == "log_likelihood":
+            return float(log_likelihood(record["innovation"], record["innovation_variance"]))
+        value = self.named(record)[name]
         return {k: float(v) for k, v in value.items()} if isinstance(value, dict) else value

@@ -1,4 +1,4 @@
-"""A finished run through the model once more, for its figure and its report."""
+"""A finished run through the model once more, for its report."""
 
 from dataclasses import replace
 
@@ -10,20 +10,9 @@ from fastmhe._estimators.notices import take_pending
 from fastmhe._estimators.runs import as_one_problem
 from fastmhe._formulation.specification import DEFAULT_MAX_ITER, DEFAULT_TOL, Specification
 from fastmhe._io.logs import CheckedLog
-from fastmhe._model.evaluation import PointFunction
 
 # The first state's prior is this many times its largest variance, so that the log has to speak.
 _WIDENING = 100
-
-
-def outputs_at(spec: Specification, log: CheckedLog, x: Array, values: Array) -> Array:
-    """h at each row's states and estimated parameters `x`, and other parameters `values`."""
-    output = PointFunction(spec.model._output, tuple(spec.parameters))
-    Y, known = np.empty_like(log.Y), np.column_stack([log.U, values, log.dt])
-    for k in range(len(x)):
-        output.x[:], output.known[:] = x[k], known[k]
-        Y[k] = output()
-    return Y
 
 
 def solve_as_whole(
@@ -41,7 +30,7 @@ def solve_as_whole(
     whole = replace(as_one_problem(spec), x0=x[0, :nx], P0=np.diag(wide))
     whole = replace(whole, homotopy=None, mixture=None, tol=DEFAULT_TOL, max_iter=DEFAULT_MAX_ITER)
     memory = Memory(whole, max(2, len(x)), "The log")
-    memory.est.sample.known[model.nu : -1] = values[-1]
+    memory.est.sample.known[model.nu :][: values.shape[1]] = values[-1]
     results = memory.layout.results(len(x))
     results.x[:, :nx], results.x[:, nx:] = x[:, :nx], x[-1, nx:]
     memory.load(log, results)

@@ -1,10 +1,11 @@
 """A whole log through an estimator's memory: sample by sample, or as one problem."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fastmhe._checks import Array
 from fastmhe._estimators.memory import Memory
 from fastmhe._estimators.notices import CHANGED_INPUT
 from fastmhe._formulation.specification import Specification
@@ -36,15 +37,27 @@ def run(memory: Memory, log: CheckedLog, results: Results) -> None:
         memory.unload()
 
 
-def _fresh(origin: Memory, spec: Specification, capacity: int) -> Memory:
-    """Memory with the origin's x0, P0 and parameter values."""
-    memory, nu, nx = Memory(spec, max(2, capacity), "Y"), spec.model.nu, spec.model.nx
-    memory.est.sample.known[nu:] = origin.est.sample.known[nu:]
-    memory.start(spec.x0, spec.P0)
-    memory.est.initial.mean[:nx] = origin.est.initial.mean[:nx]
-    memory.est.initial.root[:] = origin.est.initial.root
-    memory.enter("sample.reset")
-    return memory
+@dataclass(frozen=True, eq=False)
+class Start:
+    """An estimator's x0, P0 and parameter values, from which a log is solved apart from it."""
+
+    spec: Specification
+    known: Array
+    mean: Array
+    root: Array
+
+    @classmethod
+    def of(cls, memory: Memory, log: CheckedLog) -> "Start":
+        arrays = memory.est.sample.known, memory.est.initial.mean, memory.est.initial.root
+        return cls(memory.spec.taking(log.Q, log.R), *(array.copy() for array in arrays))
+
+    def memory(self, spec: Specification, capacity: int) -> Memory:
+        memory, nu, nx = Memory(spec, max(2, capacity), "Y"), spec.model.nu, spec.model.nx
+        memory.est.sample.known[nu:] = self.known[nu:]
+        memory.start(spec.x0, spec.P0)
+        memory.est.initial.mean[:nx], memory.est.initial.root[:] = self.mean[:nx], self.root
+        memory.enter("sample.reset")
+        return memory
 
 
 def as_one_problem(spec: Specification) -> Specification:
@@ -64,23 +77,24 @@ def _whole_spec(spec: Specification, rows: int) -> Specification:
     return whole
 
 
-def _filtered(origin: Memory, log: CheckedLog) -> Results:
-    spec, results = origin.spec, origin.layout.results(len(log.Y))
-    horizon = min(spec.horizon or _GUESS_HORIZON, _GUESS_HORIZON)
-    memory = _fresh(origin, replace(as_one_problem(spec), horizon=horizon), horizon + 1)
+def filtered(start: Start, log: CheckedLog, told: Memory | None = None) -> Results:
+    horizon = min(start.spec.horizon or _GUESS_HORIZON, _GUESS_HORIZON)
+    memory = start.memory(replace(as_one_problem(start.spec), horizon=horizon), horizon + 1)
+    results = memory.layout.results(len(log.Y))
     run(memory, log, results)
-    origin.take_notices(memory, LONG_STEP)
+    if told:
+        told.take_notices(memory, LONG_STEP)
     return results
 
 
-def smooth(origin: Memory, log: CheckedLog) -> Results:
-    spec, rows = origin.spec, len(log.Y)
+def smooth(origin: Memory, start: Start, log: CheckedLog) -> Results:
+    spec, rows = start.spec, len(log.Y)
     if not rows:
         return origin.layout.results(0)
-    memory = _fresh(origin, _whole_spec(spec, rows), rows)  # first, as it refuses too long a log
+    memory = start.memory(_whole_spec(spec, rows), rows)  # first, as it refuses too long a log
     results = origin.layout.results(rows)
     affine = memory.est.solver.nlp.affine
-    results.x[:] = memory.est.initial.mean[: spec.n] if affine else _filtered(origin, log).x
+    results.x[:] = memory.est.initial.mean[: spec.n] if affine else filtered(start, log, origin).x
     memory.load(log, results)
     outcome = memory.enter("logs.smooth")
     origin.take_notices(memory, *NOTICES)
@@ -90,7 +104,7 @@ def smooth(origin: Memory, log: CheckedLog) -> Results:
     del memory, sqp  # before the rest of the results take up memory
     if outcome < 0:
         # The moving window can recover where one problem cannot, so its estimates serve.
-        results = _filtered(origin, log)
+        results = filtered(start, log, origin)
         results.status[:] = np.maximum(results.status, status.STALLED)
         return results
     results.status[:], results.cost[:], results.weights[:] = outcome, results.cost[0], weights

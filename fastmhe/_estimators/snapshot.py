@@ -2,16 +2,19 @@
 
 The keys are those of saved files: see `storage.py` before changing one. They state facts about the
 window, from which the QP is built again. A state is x, then the estimated parameters. A `known`
-row is u, every parameter, then dt. Roots and the linear model's F are stored by columns.
+row is u, every parameter, the change of any inputs that ramp, then dt. Roots and the linear model's
+F are stored by columns.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from fastmhe._estimators.memory import Memory
+from fastmhe._formulation.specification import Specification
 from fastmhe._schema.window import window_call
 
 Snapshot = dict[str, Any]
@@ -98,6 +101,44 @@ def _bound_rows(memory: Memory) -> dict[str, int]:
     return {row.key: i for i, row in enumerate(memory.rows) if not row.is_loss}
 
 
+def _factors(memory: Memory, stages: int) -> Any:
+    own = memory.est.window.noise_factor
+    return own[:stages] if len(own) else memory.noise.factor
+
+
+def _noise(memory: Memory, stages: int) -> Snapshot:
+    """Keys other than "w" are there only if they say something."""
+    est, window = memory.est, memory.est.window
+    saved = {"w": (_factors(memory, stages) @ est.iterate.w[:stages, :, None])[..., 0]}
+    for key in ("given_variance", "noise_factor"):
+        saved |= {key: getattr(window, key)[:stages].copy()} if len(getattr(window, key)) else {}
+    saved |= {"solver_noise_scale": window.scales.noise.copy()} if memory.spec.varying_Q else {}
+    if est.is_filter:  # from which it tells the noise of its last step
+        saved["last_G"] = est.solver.nlp.qp.dynamics.G[0, :, : memory.layout.n].copy()
+        saved["last_noise_variance"] = window.noise_variance[0].copy()
+    return saved
+
+
+def _put_given_noise(memory: Memory, snapshot: Snapshot, stages: int) -> None:
+    window, G = memory.est.window, memory.est.solver.nlp.qp.dynamics.G
+    places = {"given_variance": window.given_variance[:stages]}
+    places |= {"noise_factor": window.noise_factor[:stages]}
+    places |= {"last_noise_variance": window.noise_variance[0]}
+    places |= {"last_G": G[0, :, : memory.layout.n]} if len(G) > 1 else {}
+    for key in places.keys() & snapshot.keys():
+        places[key][:] = _fitting(snapshot, key, places[key].shape)
+    if len(window.noise_factor) and "noise_factor" not in snapshot:
+        given, nw = ~np.isnan(window.given_variance[:, 0]), window.plant.nw
+        window.noise_factor[given, :nw, :nw] = np.eye(nw)
+
+
+def with_room(spec: Specification, snapshot: Snapshot) -> Specification:
+    """For the covariances that calls gave to the saved samples."""
+    Q = snapshot.get("noise_factor", snapshot.get("given_variance"))
+    spec = spec.taking(Q, np.where(np.isnan(snapshot["y"]), 1, snapshot["y_variances"]))
+    return replace(spec, varying_correlations=True) if "noise_factor" in snapshot else spec
+
+
 def take(memory: Memory) -> Snapshot:
     est, stages, bounds = memory.est, memory.est.window.stages, _bound_rows(memory)
     if est.solved:
@@ -105,7 +146,7 @@ def take(memory: Memory) -> Snapshot:
     return {
         **{key: np.array(attrgetter(place)(memory)) for key, place in _numbers(memory).items()},
         **{key: array.copy() for key, array in _arrays(memory, stages)},
-        "w": est.iterate.w[:stages] @ memory.noise.factor.T,
+        **_noise(memory, stages),
         # Limits on x, w, g and h - y. Infinity where a sample has none.
         "bounded": np.array(list(bounds), str),
         "lower": est.window.penalties.lower[:stages, list(bounds.values())],
@@ -150,10 +191,14 @@ def put(memory: Memory, snapshot: Snapshot) -> None:
     for key, place in _numbers(memory).items():
         owner, _, field = place.rpartition(".")
         setattr(attrgetter(owner)(memory), field, _fitting(snapshot, key, ()).item())
-    w = _fitting(snapshot, "w", (stages, len(noise.variance)))
-    est.iterate.w[:stages] = np.where(noise.variance > 0, w @ np.linalg.inv(noise.factor).T, 0)
     est.window.stages = stages
+    _put_given_noise(memory, snapshot, stages)
     _put_rows(memory, snapshot, stages)
+    w = _fitting(snapshot, "w", (stages, len(noise.variance)))
+    w = (np.linalg.inv(_factors(memory, stages)) @ w[..., None])[..., 0]
+    est.iterate.w[: stages - 1] = np.where(est.window.noise_variance[:stages] > 0, w, 0)[:-1]
+    if "solver_noise_scale" in snapshot:
+        est.window.scales.noise[:] = _fitting(snapshot, "solver_noise_scale", noise.variance.shape)
     if est.is_filter or (stages == est.full and not est.arrival.next_ready):
         # The next predict() needs the QP's factor, which is not saved but found again.
         est.solved = False

@@ -22,7 +22,7 @@ from fastmhe import _checks as checks
 from fastmhe._estimators import identity
 from fastmhe._estimators.memory import Memory
 from fastmhe._estimators.migration import migrate
-from fastmhe._estimators.snapshot import Snapshot
+from fastmhe._estimators.snapshot import Snapshot, with_room
 from fastmhe._files import write_atomically
 from fastmhe._formulation.specification import Specification, check_bounds
 
@@ -59,7 +59,7 @@ def damaged(path: Any, error: Exception) -> ValueError:
 
 def _differences(kind: str, spec: Specification, structure: Any, saved: Snapshot) -> Iterator[str]:
     for argument, value in identity.structure(kind, spec).items():
-        if structure[argument] != value:
+        if structure.get(argument) != value:
             yield argument
     for argument, key, values in identity.behaviour(spec, saved):
         probed = saved.get(f"probed_{key}")
@@ -96,7 +96,7 @@ def read(path: Any, kind: str, spec: Specification) -> tuple[Specification, Snap
             )
         else:
             saved = migrate(saved, version, header["structure"]["arrival"])
-            return _with_saved_bounds(spec, saved), saved
+            return with_room(_with_saved_bounds(spec, saved), saved), saved
     except _DAMAGE as error:
         raise damaged(path, error) from None
     raise ValueError(f"{path} {refusal}")

@@ -6,7 +6,8 @@ cimport numpy as cnp
 cdef class Estimate:
     cdef bytes data
     cdef object layout
-    cdef Py_ssize_t nx, n, ld, record_size
+    cdef Py_ssize_t nx, n, ld
+    cdef Py_ssize_t head  # the bytes of the record and the known row, which the states follow
 
     cdef char* record(self) except NULL
 

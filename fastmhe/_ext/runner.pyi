@@ -19,9 +19,17 @@ class Runner:
         delay: int = 0,
         replace: bool = False,
     ) -> Estimate: ...
-    def predict(self, u: ArrayLike | None = None, *, dt: float | None = None) -> Array: ...
+    def predict(
+        self, u: ArrayLike | None = None, *, dt: float | None = None, Q: ArrayLike | None = None
+    ) -> Array: ...
     def step(
-        self, y: ArrayLike, u: ArrayLike | None = None, *, dt: float | None = None
+        self,
+        y: ArrayLike,
+        u: ArrayLike | None = None,
+        *,
+        dt: float | None = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
     ) -> Estimate: ...
     @property
     def _port(self) -> Port: ...

@@ -11,16 +11,20 @@ from fastmhe._schema.tolerances import ROUNDING
 
 
 def ldl(covariance: Array) -> tuple[Array, Array]:
-    """covariance = L diag(d) L' with a unit lower-triangular L. d is zero where it is singular."""
-    size = len(covariance)
-    L, d, rest = np.eye(size), np.diag(covariance).copy(), covariance.copy()
+    """covariance = L diag(d) L' with a unit lower-triangular L. d is zero where it is singular.
+
+    Leading axes make it a stack of matrices.
+    """
+    size, variances = covariance.shape[-1], np.einsum("...ii->...i", covariance)
+    L, d = np.broadcast_to(np.eye(size), covariance.shape).copy(), variances.copy()
     if np.count_nonzero(covariance) == np.count_nonzero(d):
         return L, d
+    rest = covariance.copy()
     for j in range(size):
-        d[j] = rest[j, j] if rest[j, j] > ROUNDING / 10 * covariance[j, j] else 0.0
-        if d[j]:
-            L[j + 1 :, j] = rest[j + 1 :, j] / d[j]
-            rest -= d[j] * np.outer(L[:, j], L[:, j])
+        pivot = rest[..., j, j]
+        d[..., j] = np.where(pivot > ROUNDING / 10 * variances[..., j], pivot, 0.0)
+        L[..., j + 1 :, j] = rest[..., j + 1 :, j] / np.where(d[..., [j]], d[..., [j]], np.inf)
+        rest -= d[..., j, None, None] * (L[..., :, j, None] * L[..., None, :, j])
     return L, d
 
 
@@ -34,6 +38,7 @@ class Noises:
     """The process noise, then any model error, then the drift of parameters.
 
     These are `factor` times independent noises, which have the given `variance` and `G`.
+    Where a step may have a factor of its own, `G` is that of the noises before the factor.
     """
 
     G: Array
@@ -61,5 +66,7 @@ def noises(spec: Specification) -> Noises:
     factor, variance = ldl(covariance)
     lower, upper = (np.concatenate([block[2][side] for block in blocks]) for side in (0, 1))
     losses = spec.w_loss + (None,) * (count - model.nw)
-    G = np.hstack([block[0] for block in blocks]) @ factor
-    return Noises(G, variance, factor, (lower, upper), losses)
+    G = np.hstack([block[0] for block in blocks])
+    return Noises(
+        G if spec.varying_correlations else G @ factor, variance, factor, (lower, upper), losses
+    )

@@ -55,13 +55,14 @@ def stage_rows(spec: Specification, noise: Noises) -> list[Row]:
         sides = zip(*constraints.bounds, constraints.penalty, strict=True)
         rows += [Row("g", i, low, high, slope=slope) for i, (low, high, slope) in enumerate(sides)]
     correlated = np.count_nonzero(noise.factor, axis=1) > 1
+    correlated[: spec.model.nw] |= spec.varying_correlations
     rows += [row for row in bounded("correlated_w", *noise.bounds) if correlated[row.channel]]
     # A filter only clips.
     rows += bounded("x", *spec.state_bounds) if spec.horizon != 0 else []
     rows += [
         _loss_row("w_loss", j, loss)
         for j, loss in enumerate(noise.losses)
-        if loss and noise.variance[j] > 0
+        if loss and (noise.variance[j] > 0 or spec.varying_Q)
     ]
     return rows + [row for row in bounded("w", *noise.bounds) if not correlated[row.channel]]
 

@@ -14,7 +14,7 @@ from fastmhe._formulation.homotopy import Homotopy
 from fastmhe._formulation.losses import Loss
 from fastmhe._formulation.options import Constraint, Parameter
 from fastmhe._io import labelled
-from fastmhe._model import Model, StageFunction
+from fastmhe._model import Model, StageFunction, quaternions
 from fastmhe._model.stage import MAX_DIMENSION
 
 Bounds = tuple[Array, Array]
@@ -47,6 +47,7 @@ class MixturePlan:
     drift: float
     largest_change: float
     iterations: int
+    shares_outputs: bool
     model_error: Array
     model_error_bounds: Bounds
 
@@ -76,6 +77,10 @@ class Specification:
     tol: float = DEFAULT_TOL
     max_iter: int = DEFAULT_MAX_ITER
     time_limit: float | None = None
+    # What calls have asked for so far, and the memory must therefore have room for.
+    varying_Q: bool = False
+    varying_correlations: bool = False  # of Q
+    given_exact_outputs: bool = False
     # Rows of bounds that were lifted. Earlier samples in the window may still have them.
     kept_rows: frozenset[str] = field(default_factory=frozenset)
     # The constructor's value of each argument that set_bounds has replaced.
@@ -90,6 +95,29 @@ class Specification:
         """Bounds on the states and the estimated parameters."""
         return self.with_parameter_bounds(self.x_bounds)
 
+    @property
+    def has_exact_outputs(self) -> bool:
+        return self.given_exact_outputs or not np.diag(self.R).all()
+
+    def taking(self, Q: Array | None, R: Array | None) -> "Specification":
+        """With room for these rows of variances or of matrices. Itself, if it has that."""
+        needs = {
+            "varying_Q": Q is not None,
+            "varying_correlations": Q is not None
+            and (is_correlated(Q) or is_correlated(self.Q[None])),
+            "given_exact_outputs": R is not None
+            and not (self.has_exact_outputs or variances(R).all()),
+        }
+        new: dict[str, Any] = {key: True for key in needs if needs[key] > getattr(self, key)}
+        return replace(self, **new) if new else self
+
+    def __post_init__(self) -> None:
+        if self.mixture and not self.mixture.shares_outputs and self.has_exact_outputs:
+            raise ValueError(
+                "R holds a zero, but the models differ in h. The weights could then never move "
+                "while the states stand still. Give that output a small variance."
+            )
+
     def with_bounds(self, changes: dict[str, Any], kept_rows: frozenset[str]) -> "Specification":
         replaced = {name: getattr(self, name) for name in changes} | self.replaced_bounds
         return replace(self, **changes, kept_rows=kept_rows, replaced_bounds=replaced)
@@ -103,6 +131,15 @@ class Specification:
         return np.concatenate([p[0] for p in pairs]), np.concatenate([p[1] for p in pairs])
 
 
+def variances(rows: Array) -> Array:
+    """From rows of variances or of matrices."""
+    return np.einsum("kii->ki", rows) if rows.ndim == 3 else rows
+
+
+def is_correlated(rows: Array) -> bool:
+    return bool(np.count_nonzero(rows) > np.count_nonzero(variances(rows)))
+
+
 def check_model(model: Any, name: str = "model") -> Model:
     if not isinstance(model, Model):
         raise TypeError(
@@ -114,14 +151,18 @@ def check_model(model: Any, name: str = "model") -> Model:
 
 def check_start(model: Model, x0: Any, P0: Any) -> tuple[Array, Array]:
     x0 = checks.require_finite(labelled.vector(x0, "x0", model, "state", broadcast=True), "x0")
+    x0 = quaternions.normalized(x0, model._quaternions, "x0")
     return x0, labelled.covariance(P0, "P0", model, "state")
 
 
 def check_bounds(model: Model, **given: Any) -> dict[str, Any]:
-    nouns = {"x": "state", "w": "noise", "v": "output"}
-    return {
-        name: labelled.bounds(value, name, model, nouns[name[0]]) for name, value in given.items()
-    }
+    checked = {}
+    for name, value in given.items():
+        noun = {"w_bounds": "noise", "v_bounds": "output"}.get(name, "state")
+        firsts = model._quaternions if noun == "state" else ()
+        sides = labelled.bounds(value, name, model, noun)
+        checked[name] = quaternions.without_bounds(sides, firsts, name)
+    return checked
 
 
 def check_problem(
@@ -154,7 +195,7 @@ def check_extended_filter(
     model: Any, Q: Any, R: Any, x0: Any, P0: Any, clip: Any, estimate: Any
 ) -> Specification:
     problem = check_problem(model, Q, R, x0, P0, estimate)
-    return Specification(**problem, horizon=0, clip=labelled.bounds(clip, "clip", model, "state"))
+    return Specification(**problem, horizon=0, **check_bounds(model, clip=clip))
 
 
 def check_solver(horizon: Any, arrival: Any, tol: Any, max_iter: Any, time_limit: Any) -> Any:
@@ -255,6 +296,8 @@ def check_homotopy(model: Model, R: Array, given: Any) -> HomotopyPlan | None:
         own = labelled.covariance(given.linear_R, "linear_R", model, "output", definite=True)
         if np.count_nonzero(own) > model.ny:
             raise ValueError("linear_R must be diagonal. The correlations are those of R.")
+        if not (np.diag(own).all() and np.diag(R).all()):
+            raise ValueError("linear_R stands in a ratio to R, so neither may hold a zero.")
         ratio = np.diag(own) / np.diag(R)
     names = ("adaptive", "shrink", "small_change", "large_change", "max_steps")
     adaptation = {name: getattr(given, name) for name in names}

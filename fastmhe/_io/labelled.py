@@ -71,6 +71,31 @@ def covariance(value: Any, name: str, model: Named, noun: str, *, definite: bool
     return checks.covariance(value, name, len(names), noun, definite=definite)
 
 
+def covariance_rows(
+    value: Any, name: str, model: Named, noun: str, unused: Any, *, definite: bool = False
+) -> Array:
+    """Rows of variances, or of matrices if any has correlations.
+
+    `unused` has a row for each row of the log. It marks the channels whose entries may be NaN.
+    """
+    names, rows = _names(value, name, model, noun), len(unused)
+    array, size = checks.real_array(frames.channels(value, name, names, False), name), len(names)
+    if array.shape not in ((), (rows,), (rows, size), (rows, size, size)):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the log has {checks.counted(rows, 'row')}. Give "
+            f"for each a scalar, {checks.counted(size, 'variance')} or a {size}×{size} matrix."
+        )
+    if array.ndim < 3:
+        array = np.broadcast_to(array if array.ndim == 2 else array.reshape(-1, 1), (rows, size))
+        array = checks.require_finite(np.where(unused & np.isnan(array), 1.0, array), name)
+        return np.ascontiguousarray(checks.require_variances(array, name))
+    ignored = (unused[:, None] | unused[..., None]) & np.isnan(array).any((1, 2), keepdims=True)
+    array = checks.require_finite(np.where(ignored, np.eye(size), array), name)
+    variances = checks.require_variances(np.einsum("kii->ki", array).copy(), name)
+    is_diagonal = np.count_nonzero(array) == np.count_nonzero(variances)
+    return variances if is_diagonal else checks.symmetric(array, name, definite)
+
+
 def _covariances(given: Labelled, i: int, places: list[int], name: str, names: Any) -> Array:
     """A variance, or a matrix's column. Rows without names are in the order of the columns."""
     entry = given.entry(i)

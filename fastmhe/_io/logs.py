@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
 from traceback import walk_stack
@@ -13,7 +13,7 @@ import numpy as np
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._io import frames, steps, tables, times
+from fastmhe._io import frames, labelled, steps, tables, times
 from fastmhe._io.frames import Frame
 from fastmhe._io.times import Times
 
@@ -53,6 +53,9 @@ class CheckedLog:
     t: Array | None = None
     index: Any = None
     times: Times | None = None
+    # Each row's own, as variances or as matrices.
+    Q: Array | None = None
+    R: Array | None = None
 
 
 class LastRow(NamedTuple):
@@ -159,6 +162,16 @@ def check_log(model: Channels, Y: Any, U: Any, t: Any, warn: Warn = warn_user) -
     rounding = 2 * np.spacing(np.abs(found.t).max(initial=0))
     dt[:-1] = check_steps(model, found.steps, found.name, rounding)
     return CheckedLog(Y, U, dt, found.t, index, found)
+
+
+def with_noise(model: labelled.Named, log: CheckedLog, Q: Any, R: Any) -> CheckedLog:
+    if Q is not None:
+        never = np.zeros((len(log.Y), 1), bool)
+        log = replace(log, Q=labelled.covariance_rows(Q, "Q", model, "noise", never))
+    if R is not None:
+        rows = labelled.covariance_rows(R, "R", model, "output", np.isnan(log.Y), definite=True)
+        log = replace(log, R=rows)
+    return log
 
 
 def _readable_times(frame: Frame, name: str, warn: Warn) -> Times | None:

@@ -18,6 +18,7 @@ from fastmhe._model.stage import (
     Eliminated,
     Implicit,
     Linear,
+    Ramped,
     StageFunction,
     Traced,
 )
@@ -45,6 +46,8 @@ def simd_width() -> int:
 
 
 def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
+    if isinstance(function, Ramped):
+        return _ramped(function, estimated)
     if isinstance(function, Implicit | Adaptive | Eliminated):
         return _wrapped(function, estimated)
     if isinstance(function, Callback):
@@ -97,6 +100,22 @@ def _wrapped(function: Implicit | Adaptive | Eliminated, estimated: tuple[str, .
         size=function.size,
         owned=(wrapper, inner),
         affine=False,
+    )
+
+
+def _ramped(function: Ramped, estimated: tuple[str, ...]) -> Compiled:
+    from fastmhe._ext.ramp import Ramp
+
+    signature, inner = function.signature, _instance(function.inner, estimated)
+    sizes = signature.nx + len(estimated), signature.noises, signature.nu, len(signature.params)
+    wrapper = Ramp(inner, *sizes, len(signature.known()), simd_width())
+    return replace(
+        inner,
+        address=wrapper.address,
+        context=wrapper.context,
+        size=function.size,
+        owned=(wrapper, inner),
+        limits=None if inner.limits is None else inner.limits[:, 1:],
     )
 
 

@@ -35,7 +35,7 @@ class Linearizer:
         self.limits = np.tile([[-np.inf], [np.inf]], len(self.variables))
         self.arguments = {
             kind: np.zeros(len(self._signature.leaves(kind)))
-            for kind in ("x", "u", "p", "dt", "y", "w", "z")
+            for kind in ("x", "u", "p", "du", "dt", "y", "w", "z")
         }
 
     def step(self, point: Array) -> Linearization:

@@ -12,7 +12,7 @@ from fastmhe._model.derivatives import Dual, differentiate
 from fastmhe._model.graph import ONE, ZERO, Graph, Leaf
 from fastmhe._model.model import Model
 from fastmhe._model.recipes import Recipe, linear_expression
-from fastmhe._model.stage import Linear, Signature, StageFunction, Traced
+from fastmhe._model.stage import Linear, Ramped, Signature, StageFunction, Traced
 
 # A function, with its model's parameters and sample time.
 Member = tuple[StageFunction, Mapping[str, float], float]
@@ -23,7 +23,7 @@ def mixed_model(models: Sequence[Model]) -> Model:
     first = models[0]
     _require_same_sizes([(m.nx, m.nu, m.ny) for m in models])
     weights = {f"weight{i}": 1 / len(models) for i in range(len(models))}
-    signature = Signature(first.nx, first.nu, tuple(weights))
+    signature = Signature(first.nx, first.nu, tuple(weights), ramps=first._ramps)
     return replace(
         first,
         _values=weights,
@@ -37,7 +37,7 @@ def mixed_matrices(
     mixture: Model, x: Array, u: Array, weights: Mapping[str, float]
 ) -> tuple[Array, Array, Array, Array]:
     """A mixture's (A, B, C, D) at this state, input and weights."""
-    point = {"x": x, "u": u, "p": [weights[name] for name in mixture._values]}
+    point = {"x": x, "u": u, "p": [weights[name] for name in mixture._values], "du": 0 * u}
     return (*_slopes(mixture._dynamics, point), *_slopes(mixture._output, point))
 
 
@@ -57,13 +57,15 @@ def _mixed_function(signature: Signature, members: Sequence[Member]) -> StageFun
     for i, (function, values, dt) in enumerate(members):
         if isinstance(function, Linear):
             function = _as_graph(function, dt)
+        ramps = isinstance(function, Ramped)
+        function = function.inner if isinstance(function, Ramped) else function
         if not isinstance(function, Traced) or function.signature.noises:
             raise ValueError(
                 f"models[{i}] cannot be mixed. Mixing takes linear models, and traced models that "
                 "are discrete or use method='rk4', all with additive noise."
             )
         weight = graph.leaf("p", i)
-        terms = _inlined(graph, function, values, dt)
+        terms = _inlined(graph, function, values, dt, ramps)
         totals = [graph.add(a, graph.mul(weight, b)) for a, b in zip(totals, terms, strict=True)]
     return Traced(signature, first.size, first.dynamics, graph.extract(totals))
 
@@ -90,14 +92,20 @@ def _as_graph(function: Linear, dt: float) -> Traced:
     return Traced(signature, function.size, function.dynamics, linear_expression(signature, matrix))
 
 
-def _inlined(graph: Graph, function: Traced, values: Mapping[str, float], dt: float) -> list[int]:
+def _inlined(
+    graph: Graph, function: Traced, values: Mapping[str, float], dt: float, ramps: bool
+) -> list[int]:
     fixed: dict[Leaf, Dual] = {
         ("p", j): (graph.constant(value), {}) for j, value in enumerate(values.values())
     }
+    nx, nu = function.signature.nx - ramps, function.signature.nu // 2 * ramps
+    for i in range(nu):
+        fixed["u", nu + i] = graph.mul(graph.constant(1 / dt), graph.leaf("du", i)), {}
     rate = runge_kutta.Rate(graph, function.expression, fixed, local=False)
-    state: list[Dual] = [(graph.leaf(*leaf), {}) for leaf in function.signature.leaves("x")]
+    start = [ZERO] * ramps + [graph.leaf("x", i) for i in range(nx)]
+    state: list[Dual] = [(value, {}) for value in start]
     if not function.substeps:
         state = rate(state, ONE)
     for _ in range(function.substeps):
         state = runge_kutta.step(rate, state, graph.constant(dt / function.substeps))
-    return [value for value, _ in state]
+    return [value for value, _ in state[ramps:]]

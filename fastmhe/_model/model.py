@@ -6,11 +6,12 @@ from functools import partial
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._model import arguments, importers, simulation
+from fastmhe._model import arguments, importers, quaternions, simulation
 from fastmhe._model.recipes import Algebraic, Recipe, Source, linear_function
 from fastmhe._model.stage import MAX_DIMENSION, Signature, StageFunction
 
@@ -44,6 +45,9 @@ class Model:
     _output: StageFunction
     # A mixture's steps have a fixed length, so it takes other dynamics to halve them.
     _halved: StageFunction | None = None
+    _algebraic: StageFunction | None = None  # gives a DAE's z
+    _quaternions: tuple[int, ...] = ()
+    _signed_outputs: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def discrete(
@@ -59,6 +63,7 @@ class Model:
         dt: float | None = None,
         noises: int = 0,
         angles: Sequence[int | str] | None = None,
+        quaternions: Sequence[int | str] | None = None,
         trace: bool = True,
         f_jacobian: Callable | None = None,
         h_jacobian: Callable | None = None,
@@ -73,6 +78,7 @@ class Model:
             dt: The sample time, if the samples have one.
             noises: With that many, the noise is an argument instead: f(x, u, p, w).
             angles: The outputs whose residuals wrap at ±π.
+            quaternions: The first of each four states that are a unit quaternion, scalar first.
             trace: With False, the functions are called with numbers at every evaluation, so they
                 may hold any code. Derivatives are then finite differences.
             f_jacobian, h_jacobian: Derivatives by x, in place of those differences.
@@ -87,7 +93,7 @@ class Model:
         recipe = Recipe(traced=checks.flag(trace, "trace"))
         return cls._from_functions(
             recipe, (f, f_jacobian), (h, h_jacobian), states, inputs, outputs, params, noises
-        )._with(G, dt, angles)
+        )._with(G, dt, angles, quaternions)
 
     @classmethod
     def continuous(
@@ -99,12 +105,14 @@ class Model:
         dt: float,
         method: str = "rk4",
         substeps: int | str = 1,
+        hold: str = "constant",
         inputs: Names = 0,
         outputs: Names | None = None,
         params: Mapping[str, float] | None = None,
         G: ArrayLike | None = None,
         noises: int = 0,
         angles: Sequence[int | str] | None = None,
+        quaternions: Sequence[int | str] | None = None,
         algebraic: Callable | None = None,
         z0: ArrayLike | None = None,
         trace: bool = True,
@@ -118,11 +126,12 @@ class Model:
             method: "rk4", or "radau" for stiff systems.
             substeps: Equal steps per sample, which "radau" divides further where it must. With
                 "auto", "rk4" chooses its own steps by error control.
+            hold: With "linear", u moves in a straight line from one sample's value to the next.
             algebraic: Makes it a DAE of index 1, in which z solves algebraic(x, u, p, z) = 0. Then
                 f and h take z as their fourth argument.
             z0: The guess from which z is found.
-            f, h, states, inputs, outputs, params, G, noises, angles, trace, f_jacobian, h_jacobian:
-                As for `discrete`.
+            f, h, states, inputs, outputs, params, G, noises, angles, quaternions, trace,
+                f_jacobian, h_jacobian: As for `discrete`.
 
         Example:
             >>> model = fm.Model.continuous(lambda x, u, p: -x, lambda x, u, p: x, states=1, dt=0.1)
@@ -131,12 +140,14 @@ class Model:
         """
         if not isinstance(method, str) or method not in ("rk4", "radau"):
             raise ValueError(f"method is {method!r}. Use 'rk4', or 'radau' for a stiff system.")
-        dt = checks.positive(dt, "dt")
-        recipe = Recipe(method, arguments.substeps(substeps, method), checks.flag(trace, "trace"))
+        if not isinstance(hold, str) or hold not in ("constant", "linear"):
+            raise ValueError(f"hold is {hold!r}. Use 'constant' or 'linear'.")
+        dt, trace = checks.positive(dt, "dt"), checks.flag(trace, "trace")
+        recipe = Recipe(method, arguments.substeps(substeps, method), trace, hold)
         dae = Algebraic.checked(algebraic, z0, method)
         return cls._from_functions(
             recipe, (f, f_jacobian), (h, h_jacobian), states, inputs, outputs, params, noises, dae
-        )._with(G, dt, angles)
+        )._with(G, dt, angles, quaternions)
 
     @classmethod
     def linear(
@@ -323,6 +334,17 @@ class Model:
         """A discrete model without a sample time counts in samples."""
         return self.dt or 1.0
 
+    @property
+    def _ramps(self) -> int:
+        return self._dynamics.signature.ramps
+
+    @property
+    def _known(self) -> Array:
+        """A row of known values, with the inputs at zero."""
+        return np.array(
+            [*[0.0] * self.nu, *self._values.values(), *[0.0] * self._ramps, self._step]
+        )
+
     def _trace(
         self,
         function: Callable,
@@ -337,7 +359,9 @@ class Model:
         With `integrate` it takes the place of f, and so is a rate if the model is continuous.
         """
         past = (history, self.ny) if history else (0, 0)
-        signature = Signature(self.nx, self.nu, tuple(self._values), history=past)
+        signature = Signature(
+            self.nx, self.nu, tuple(self._values), history=past, ramps=self._ramps
+        )
         source = Source(name, function, self.nx if integrate else size)
         build = partial(Recipe.build, source=source, signature=signature, values=self._values)
         try:
@@ -364,12 +388,16 @@ class Model:
         states = arguments.names(states, "states", "x", 1)
         nu = len(arguments.names(inputs, "inputs", "u", 0))
         ny = None if outputs is None else len(arguments.names(outputs, "outputs", "y", 1))
-        signature = Signature(len(states), nu, tuple(values))
+        signature = Signature(len(states), nu, tuple(values), ramps=nu * (recipe.hold == "linear"))
         noisy = replace(signature, noises=checks.whole(noises, "noises", 0, MAX_DIMENSION))
         build = partial(recipe.build, values=values, algebraic=algebraic)
         dynamics = build(Source("f", f[0], len(states), f[1]), noisy, dynamics=True)
         output = build(Source("h", h[0], ny, h[1]), signature, dynamics=False)
-        return cls._assemble(recipe, dynamics, output, values, states, inputs, outputs)
+        model = cls._assemble(recipe, dynamics, output, values, states, inputs, outputs)
+        if not algebraic:
+            return model
+        variables = Source("z", lambda x, u, p, z: z, len(algebraic.guess))
+        return replace(model, _algebraic=build(variables, signature, dynamics=False))
 
     @classmethod
     def _from_matrices(
@@ -443,9 +471,12 @@ class Model:
             _output=output,
         )
 
-    def _with(self, G: Any, dt: Any, angles: Any) -> "Model":
+    def _with(self, G: Any, dt: Any, angles: Any, attitudes: Any = None) -> "Model":
+        firsts = quaternions.first_states(attitudes, self.states)
         return replace(
             self,
+            _quaternions=firsts,
+            _signed_outputs=quaternions.signed_outputs(self._output, self._values.values(), firsts),
             dt=None if dt is None else checks.positive(dt, "dt"),
             _G=arguments.noise_matrix(G, self.nx, self._dynamics.signature.noises),
             _angles=arguments.angle_indices(angles, self.outputs),

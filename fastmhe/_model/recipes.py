@@ -8,7 +8,7 @@ import numpy as np
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._model import differences
+from fastmhe._model import differences, ramps
 from fastmhe._model.graph import ZERO, Expression, Graph
 from fastmhe._model.stage import (
     MAX_DIMENSION,
@@ -18,6 +18,7 @@ from fastmhe._model.stage import (
     Implicit,
     Linear,
     Part,
+    Ramped,
     Signature,
     StageFunction,
     Traced,
@@ -72,6 +73,7 @@ class Recipe:
     method: str | None = None
     substeps: int = 0
     traced: bool = True
+    hold: str = "constant"
 
     def build(
         self,
@@ -82,8 +84,7 @@ class Recipe:
         dynamics: bool,
         algebraic: Algebraic | None = None,
     ) -> StageFunction:
-        implicit = dynamics and self.method == "radau"
-        explicit = dynamics and not implicit
+        explicit = dynamics and self.method != "radau"
         full = replace(signature, algebraic=len(algebraic.guess) if algebraic else 0)
         kinds = ("x", "u", "p", *(kind for kind in "zwy" if full.leaves(kind)))
         sources = [(source, kinds)]
@@ -94,20 +95,32 @@ class Recipe:
         probe = tracer.probe(full, values, algebraic.guess if algebraic else ())
         adaptive = explicit and self.method == "rk4" and not self.substeps
         substeps = 1 if adaptive else self.substeps if explicit else 0
-        function: StageFunction
+        function: Traced | Callback
         if self.traced:
             expression = _joined([_expression(*item, full, probe) for item in sources])
             function = Traced(full, len(expression.outputs), explicit, expression, substeps)
         else:
             parts = tuple(_part(*item, full, probe) for item in sources)
             function = Callback(full, sum(part.size for part in parts), explicit, parts, substeps)
-        size = function.size - full.algebraic
         if algebraic:
             _require_index_one(function)
+        if not (dynamics and signature.ramps):
+            return self._wrap(function, dynamics, algebraic)
+        inner = self._wrap(ramps.with_clock(function), dynamics, algebraic)
+        return Ramped(signature, signature.nx, True, inner, function.affine and not algebraic)
+
+    def _wrap(
+        self, function: StageFunction, dynamics: bool, algebraic: Algebraic | None
+    ) -> StageFunction:
+        size = function.size - function.signature.algebraic
+        signature = replace(function.signature, algebraic=0)
+        if algebraic:
             function = Eliminated(signature, size, False, function, algebraic.guess)
-        if adaptive:
+        if dynamics and self.method == "radau":
+            return Implicit(signature, size, True, function, self.substeps)
+        if dynamics and self.method == "rk4" and not self.substeps:
             return Adaptive(signature, size, True, function)
-        return Implicit(signature, size, True, function, self.substeps) if implicit else function
+        return function
 
 
 def _expression(

@@ -7,6 +7,7 @@ import numpy as np
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._io import frames
+from fastmhe._model import quaternions
 from fastmhe._model.evaluation import PointFunction
 
 if TYPE_CHECKING:
@@ -30,17 +31,22 @@ def simulate(
     sensor = _noise(generator, R, "R", count, model.ny, "output")
 
     advance, measure = PointFunction(model._dynamics), PointFunction(model._output)
-    advance.known[model.nu :] = measure.known[model.nu :] = [*model.params.values(), model._step]
+    advance.known[:] = measure.known[:] = model._known
+    changes = advance.known[-1 - model._ramps : -1]
     added = np.zeros((count, nx)) if model._G is None else process @ model._G.T
     X, Y = np.empty((count, nx)), np.empty((count, model.ny))
-    X[:1] = start
+    X[:1] = quaternions.normalized(start, model._quaternions, "x0")
     for k in range(count):
         advance.x[:] = measure.x[:] = X[k]
         advance.known[: model.nu] = measure.known[: model.nu] = inputs[k]
         Y[k] = measure()
         if k + 1 < count:
             advance.w[:] = process[k, : len(advance.w)]
+            if model._ramps:
+                changes[:] = inputs[k + 1] - inputs[k]
             np.add(advance(), added[k], out=X[k + 1])
+            for i in model._quaternions:
+                X[k + 1, i : i + 4] /= np.linalg.norm(X[k + 1, i : i + 4])
     return X, Y + sensor
 
 

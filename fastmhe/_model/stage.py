@@ -19,7 +19,10 @@ MAX_SUBSTEPS = 10_000
 
 @dataclass(frozen=True)
 class Signature:
-    """The sizes of a function's arguments: x, u, p, noise w, algebraic z and past outputs y."""
+    """The sizes of a function's arguments: x, u, p, noise w, algebraic z and past outputs y.
+
+    With `ramps`, a known row also holds du, the change of each input over the step.
+    """
 
     nx: int
     nu: int
@@ -27,15 +30,16 @@ class Signature:
     noises: int = 0
     algebraic: int = 0
     history: tuple[int, int] = (0, 0)
+    ramps: int = 0
 
     def leaves(self, *kinds: str) -> list[Leaf]:
         sizes = {"x": self.nx, "u": self.nu, "p": len(self.params), "dt": 1, "w": self.noises}
-        sizes |= {"z": self.algebraic, "y": self.history[0] * self.history[1]}
+        sizes |= {"z": self.algebraic, "y": self.history[0] * self.history[1], "du": self.ramps}
         return [(kind, i) for kind in kinds for i in range(sizes[kind])]
 
     def known(self) -> list[Leaf]:
         """A row of known values, in order."""
-        return self.leaves("u", "p", "dt", "y")
+        return self.leaves("u", "p", "du", "dt", "y")
 
     def unknowns(self, estimated: tuple[str, ...]) -> list[Leaf]:
         """The states, then the estimated parameters."""
@@ -163,6 +167,18 @@ class Adaptive(StageFunction):
     @property
     def affine(self) -> bool:
         return self.inner.affine
+
+
+@dataclass(frozen=True, eq=False)
+class Ramped(StageFunction):
+    """`inner`, whose first state is a clock and whose inputs are followed by their slopes."""
+
+    inner: StageFunction
+    is_affine: bool
+
+    @property
+    def affine(self) -> bool:
+        return self.is_affine
 
 
 @dataclass(frozen=True, eq=False)

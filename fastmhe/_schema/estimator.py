@@ -98,6 +98,7 @@ class Results(Struct):
     arrival: Matrix
     innovation: Matrix
     innovation_variance: Matrix
+    w: Matrix
 
 
 # Where the leading results lie in such a block, in words. P follows x.
@@ -111,6 +112,11 @@ class Log(Struct):
     Y: Matrix
     U: Matrix
     dt: Vector
+    # Each row's Q and R as a `Sample` takes them. Those that a log does not need are empty.
+    given_variance: Matrix
+    noise_factor: Stack
+    variance: Matrix
+    correlation: Stack
     timed: bool  # the next log will tell the step after the last row
     start: int
     stop: int
@@ -143,10 +149,10 @@ class Estimator(Struct):
     results: Results
     log: Log
     initial: Prior
-    posterior: Prior  # a filter's, at the end of a timed log
+    posterior: Prior  # a filter's last estimate, where its prediction may have to be repeated
     covariance: Matrix  # of the newest state
     clip: Matrix
-    kept_known: Vector
+    repeated: Sample  # the arguments with which it is
     is_filter: bool
     full: int  # the number of stages at which the window starts to move
     samples: int

@@ -56,6 +56,7 @@ class Dynamics(Struct, embedded=True):
     noise_scale: Vector
     resolution: Vector
     magnitude: Vector
+    quaternions: Integers  # the first of each four states that share one scale
     second_state: Vector  # x[1] is the change of this
 
 

@@ -2,7 +2,7 @@
 
 x is the state followed by the estimated parameters: n numbers, padded to ld. A stage is one sample
 of the window, and the first axis of most arrays. A `known` row holds what the model's functions
-read besides x: the inputs, every parameter, and dt.
+read besides x: the inputs, every parameter, the change of any inputs that ramp, and dt.
 """
 
 from typing import Annotated
@@ -11,6 +11,7 @@ from fastmhe._codegen.structs import (
     Address,
     Convention,
     Doubles,
+    IntegerMatrix,
     Integers,
     Matrix,
     Routine,
@@ -80,11 +81,23 @@ class Layers(Struct):
     old_width: Vector
 
 
+class Quaternions(Struct, embedded=True):
+    first: Integers  # the first state of each
+    signed: IntegerMatrix  # ranges of outputs that change their sign with one of them
+    # The last transport: its two ends as unit quaternions, and its matrix.
+    start: Vector
+    end: Vector
+    transport: Matrix
+    moved: Vector
+
+
 class Plant(Struct):
     n: int
     nx: int
     nu: int
     ny: int
+    nw: int  # the model's own noises, which lead the solver's
+    ramps: int  # nu if the inputs move in straight lines, or else 0
     dt: float
     has_instants: bool  # some step has had dt = 0, over which the state stays and no noise enters
     dynamics: ModelFunction
@@ -92,10 +105,12 @@ class Plant(Struct):
     constraint: ModelFunction
     layers: Layers
     angles: Integers
+    quaternions: Quaternions
     # The solver's noises are independent. The model's are `noise_factor` times them.
-    G: Matrix
+    G: Matrix  # for the solver's noises; for the model's if each stage has its own factor
     noise_variance: Vector
     noise_factor: Matrix
+    correlated_noise: bool  # some factor is not the identity
     noise_arguments: int  # how many of them f takes, in place of G
     model_noise: Matrix
 
@@ -138,6 +153,7 @@ class Scales(Struct):
     x0: Vector
     initial_deviation: Vector  # that of P0 and a window's noise
     resolution: Vector  # the least change that a sensor notices, or one sample's noise if more
+    noise: Vector  # the deviation of each noise over an ordinary step
     least_variance: Vector  # of any estimate so far
     lost: Integers  # IS_LOST, WAS_LOST or 0
     measured_samples: int
@@ -172,6 +188,9 @@ class Window(Struct):
     known_for_h: Matrix
     known_for_f: Matrix
     noise_variance: Matrix  # of each noise's quadratic cost; diffuse where a loss replaces that
+    # Empty until a Q is given for a step, and until one of the Q has correlations.
+    given_variance: Matrix  # of the model's noises; NaN where the usual Q holds
+    noise_factor: Stack
     penalties: Penalties
     filtered: Matrix  # each stage's estimate when it was the newest
     outdated: Integers  # that estimate cannot stand for the samples up to it
@@ -193,6 +212,8 @@ class Sample(Struct):
     variance: Vector
     correlated: bool
     correlation: Matrix
+    given_variance: Vector  # as in the window
+    noise_factor: Matrix
     known: Vector
     has_input: bool  # an input has been given since the start
     # To compare h under a stage's input and under this one.

@@ -5,6 +5,7 @@ from fastmhe._codegen.numba_views import copy, flat
 from fastmhe._codegen.structs import Matrix, Vector
 from fastmhe._schema.qp import Solution
 from fastmhe._schema.window import Iterate, Window
+from fastmhe._solver.quaternions import normalize
 from fastmhe._solver.vectors import add, leading
 
 
@@ -45,11 +46,13 @@ def clip_stages(window: Window, x: Matrix, first: int, stop: int) -> None:
             source = window.stages - 1 if rows.last_stage_only[row] else k
             low, high = penalties.lower[source, row], penalties.upper[source, row]
             x[k, i] = low if x[k, i] < low else high if x[k, i] > high else x[k, i]
+    for k in range(first, stop if window.plant.quaternions.first.size else first):
+        normalize(window.plant.quaternions, x[k])
 
 
 @native
 def clip_to_bounds(window: Window, iterate: Iterate) -> None:
-    """The model need only be defined inside the bounds on the states."""
+    """The model need only be defined inside the bounds on the states, and for unit quaternions."""
     clip_stages(window, iterate.x, 0, window.stages)
 
 

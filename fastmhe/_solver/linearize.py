@@ -4,26 +4,32 @@ import math
 
 from fastmhe._codegen.jit import exported, native
 from fastmhe._codegen.numba_views import copy, flat, part
-from fastmhe._codegen.structs import Matrix
+from fastmhe._codegen.structs import IntegerMatrix, Matrix, Vector
 from fastmhe._schema.qp import Dynamics, Qp, Residuals
 from fastmhe._schema.window import Iterate, Window
 from fastmhe._solver.invariants import find_invariants, forget_invariants, project_dynamics
 from fastmhe._solver.model import evaluate_dynamics, evaluate_rows
-from fastmhe._solver.vectors import add, fill, leading
+from fastmhe._solver.noises import by_independent_noises, noise_factor, to_model_noise
+from fastmhe._solver.quaternions import chart_prior, chart_step, project_step
+from fastmhe._solver.vectors import add, fill, leading, scale
 
 
 @native
 def predict_states(window: Window, iterate: Iterate, out: Dynamics, first: int, stop: int) -> None:
     """Writes f into b, and its derivatives into A and G."""
-    G, known = out.G, part(window.known_for_f, first, stop)
-    if G.shape[0] > 1:
-        G = part(G, first, stop)
-        for k in range(stop - first):
-            copy(window.plant.G, G[k])
+    plant, G, G_varies = window.plant, out.G, out.G.shape[0] > 1
+    for k in range(first, stop if G_varies else first):
+        copy(plant.G, G[k])
+        to_model_noise(noise_factor(window, k), iterate.w[k], plant.model_noise[k - first])
     evaluate_dynamics(
-        window.plant, part(iterate.x, first, stop), part(iterate.w, first, stop), known,
-        part(out.b, first, stop), part(out.A, first, stop), G,
+        plant, part(iterate.x, first, stop), plant.model_noise,
+        part(window.known_for_f, first, stop), part(out.b, first, stop),
+        part(out.A, first, stop), part(G, first, stop) if G_varies else G,
     )  # fmt: skip
+    mixed = G.shape[1] if window.noise_factor.shape[0] else plant.noise_arguments
+    for k in range(first, stop if G_varies else first):
+        by_independent_noises(noise_factor(window, k), mixed, G[k])
+        project_step(plant, iterate.w[k], out.b[k], out.A[k], G[k])
 
 
 @native
@@ -38,6 +44,10 @@ def linearize_dynamics(window: Window, iterate: Iterate, out: Dynamics, stages: 
         out.magnitude[i] = abs(x[stages - 1, i])
     copy(leading(window.noise_variance, stages - 1), out.noise_variance)
     predict_states(window, iterate, out, 0, stages - 1)
+    if window.plant.quaternions.first.size:
+        chart_prior(window.plant.quaternions, prior, x[0], out)
+        for k in range(stages - 1):
+            chart_step(window.plant, iterate, out, k)
     add(-1.0, flat(part(x, 1, stages)), flat(out.b))
     # The QP solves for the noise itself, not for its change.
     for j in range(window.plant.noise_arguments):
@@ -46,9 +56,24 @@ def linearize_dynamics(window: Window, iterate: Iterate, out: Dynamics, stages: 
 
 
 @native
+def align_signs(signed: IntegerMatrix, y: Vector, values: Vector, C: Matrix) -> None:
+    """A measured quaternion may come with either sign, so h takes the nearer one."""
+    for group in range(signed.shape[0]):
+        agreement = 0.0
+        for i in range(signed[group, 0], signed[group, 1]):
+            agreement += 0.0 if math.isnan(y[i]) else y[i] * values[i]
+        if agreement < 0:
+            scale(-1.0, part(values, signed[group, 0], signed[group, 1]))
+            scale(-1.0, flat(part(C, signed[group, 0], signed[group, 1])))
+
+
+@native
 def subtract_measurements(window: Window, out: Residuals, first: int, stop: int, row: int) -> None:
     """Turns h, written from `row` on, into h - y. A missing channel has no residual."""
-    y, angles = window.y, window.plant.angles
+    y, angles, signed = window.y, window.plant.angles, window.plant.quaternions.signed
+    for k in range(first, stop if signed.shape[0] else first):
+        end = row + window.plant.ny
+        align_signs(signed, y[k], part(out.offset[k], row, end), part(out.C[k], row, end))
     for i in range(window.plant.ny):
         for k in range(first, stop):
             out.offset[k, row + i] -= y[k, i]
@@ -87,6 +112,9 @@ def linearize_rows(window: Window, x: Matrix, out: Residuals, first: int, stop: 
     finish_output_rows(window, out, first, stop, 0)
     if rows.first_constraint < rows.first_correlated:
         evaluate_rows(plant.constraint, window, x, out, first, stop, rows.first_constraint)
+    for row in range(rows.first_correlated, rows.first_state):
+        for k in range(first, stop):
+            copy(noise_factor(window, k)[rows.channel[row]], out.D[k, row])
     for row in range(rows.first_state, rows.first_noise):
         i = rows.channel[row]
         for k in range(first, stop):

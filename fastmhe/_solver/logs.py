@@ -7,17 +7,18 @@ from fastmhe._schema.status import CONVERGED, INFEASIBLE, LAST_USABLE
 from fastmhe._schema.tolerances import ABSURD_COST
 from fastmhe._schema.window import Plant, Sample
 from fastmhe._solver.arrival.kalman import find_posterior
-from fastmhe._solver.arrival.prior import copy_prior
 from fastmhe._solver.iterates import clip_to_bounds
 from fastmhe._solver.linearize import linearize
 from fastmhe._solver.model import evaluate_dynamics
 from fastmhe._solver.notices import note_edges
+from fastmhe._solver.quaternions import normalize, transport_covariance
 from fastmhe._solver.recovery import checkpoint, solve_window, solve_without_the_impossible
-from fastmhe._solver.sample import predict, update_into
+from fastmhe._solver.results import report_noise
+from fastmhe._solver.sample import predict, repeat_prediction, update_into
 from fastmhe._solver.scales import update_resolution
 from fastmhe._solver.solve import append_stage, relax, solved_qp
 from fastmhe._solver.step_check import check_log
-from fastmhe._solver.window import add_measurement, close_stage
+from fastmhe._solver.window import add_measurement, close_stage, ramp_to
 
 
 @native
@@ -25,6 +26,14 @@ def load_row(log: Log, row: int, sample: Sample) -> None:
     copy(log.Y[row], sample.y)
     copy(log.U[row], sample.u)
     sample.has_u, sample.dt, sample.delay = True, log.dt[row], 0
+    if log.given_variance.shape[0]:
+        copy(log.given_variance[row], sample.given_variance)
+    for i in range(log.noise_factor.shape[1]):
+        copy(log.noise_factor[row, i], sample.noise_factor[i])
+    if log.variance.shape[0]:
+        copy(log.variance[row], sample.variance)
+    if log.correlation.shape[0]:
+        copy(log.correlation[row], sample.correlation)
 
 
 @exported
@@ -42,21 +51,8 @@ def run(est: Estimator) -> int:
 
 @exported
 def retime(est: Estimator) -> int:
-    """Takes back the last predict(), and repeats it with the sample's dt."""
-    window, known = est.window, est.sample.known
-    est.samples -= 1
-    if est.is_filter:
-        # The last estimate, without a measurement, stands for the sample that it came from.
-        copy_prior(est.posterior, window.prior)
-    else:
-        window.stages -= 1
-        est.solved = True
-    # Parameters that were set since then belong to the current sample only.
-    copy(known, est.kept_known)
-    copy(window.known_for_f[window.stages - 1], known)
-    predict(est)
-    copy(est.kept_known, known)
-    copy(known, window.known_for_h[window.stages - 1])
+    """Corrects the last prediction to the sample's dt."""
+    repeat_prediction(est, est.sample.dt)
     return 0
 
 
@@ -70,6 +66,8 @@ def smooth(est: Estimator) -> int:
         append_stage(solver.nlp, iterate, k, est.sample.known)
         add_measurement(window, est.sample, k)
         copy(results.x[k], iterate.x[k])
+        if k > 0:
+            ramp_to(window, est.sample.u, k)
         if k + 1 < stages:
             close_stage(window, est.sample)
     clip_to_bounds(window, iterate)
@@ -88,6 +86,9 @@ def smooth(est: Estimator) -> int:
     solved_qp(solver).solver.all_covariances(solved_qp(solver), results.P)
     for k in range(stages):
         copy(part(iterate.x[k], 0, window.plant.n), results.x[k])
+        transport_covariance(window.plant.quaternions, iterate.x[k], iterate.x[k], results.P[k])
+        if k > 0:
+            report_noise(window, iterate.w[k - 1], k - 1, results.w[k])
     if est.step_check.active:
         check_log(est.step_check, est.notices, window, iterate, results.P)
     return status
@@ -99,3 +100,4 @@ def forecast(plant: Plant, ahead: Forecast) -> None:
     for k in range(ahead.known.shape[0]):
         x, known = part(ahead.x, k, k + 1), part(ahead.known, k, k + 1)
         evaluate_dynamics(plant, x, ahead.w, known, part(ahead.x, k + 1, k + 2), ahead.A, ahead.G)
+        normalize(plant.quaternions, ahead.x[k + 1])

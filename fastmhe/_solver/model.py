@@ -6,7 +6,7 @@ from fastmhe._codegen.structs import Matrix, Stack, Vector
 from fastmhe._schema.qp import Residuals
 from fastmhe._schema.tolerances import WIDE
 from fastmhe._schema.window import Layers, ModelFunction, Plant, Window
-from fastmhe._solver.vectors import add, dot, fill, scale, set_identity, starting_at
+from fastmhe._solver.vectors import add, fill, scale, set_identity, starting_at
 
 
 @native
@@ -60,17 +60,13 @@ def continue_stage(
 
 @native
 def evaluate_dynamics(
-    plant: Plant, x: Matrix, w: Matrix, known: Matrix, value: Matrix, A: Stack, G: Stack
+    plant: Plant, x: Matrix, noise: Matrix, known: Matrix, value: Matrix, A: Stack, G: Stack
 ) -> None:
     """f and its derivatives at each row of x. G is written only if f takes the noise."""
-    f, noise, factor = plant.dynamics, plant.model_noise, plant.noise_factor
-    (count, ld), arguments = x.shape, plant.noise_arguments
-    for i in range(arguments):
-        for k in range(count):
-            noise[k, i] = dot(factor[i], w[k])
+    f, (count, ld), arguments = plant.dynamics, x.shape, plant.noise_arguments
     f.call(
-        f.context, count, x, noise, arguments, known, known.shape[1],
-        value, ld, A, plant.n * ld, G, w.shape[1] * ld,
+        f.context, count, x, noise, noise.shape[1], known, known.shape[1],
+        value, ld, A, plant.n * ld, G, G.shape[1] * ld,
     )  # fmt: skip
     for k in range(count if plant.layers.count else 0):
         by_noise, states = part(G[k if arguments else 0], 0, arguments), part(value[k], 0, plant.n)
@@ -80,10 +76,6 @@ def evaluate_dynamics(
             copy(x[k], value[k])
             set_identity(A[k])
             fill(flat(part(G[k if arguments else 0], 0, arguments)), 0.0)
-    for j in range(arguments):
-        for i in range(j + 1, arguments):
-            for k in range(count):
-                add(factor[i, j], G[k, i], G[k, j])
 
 
 @native

@@ -58,9 +58,10 @@ def new_dynamics(
         b=zeros((capacity, ld)),
         noise_variance=zeros((capacity, nw)),
         noise_state=np.abs(G).argmax(axis=0) if sparse else np.full(nw, -1),
-        noise_scale=np.array(noise_scale, float),
+        noise_scale=np.ascontiguousarray(noise_scale, float),
         resolution=np.ones(n),
         magnitude=np.zeros(n),
+        quaternions=np.zeros(0, np.int64),
     )
     if not varying_G:
         dynamics.G[:, :, :n] = G.T
@@ -187,7 +188,6 @@ def with_more_dense_rows(qp: Qp, count: int) -> Qp:
         noises=index[qp.state_rows :],
         rows_read_noise=qp.joint > qp.n,
     )
-    wider.residuals.D[:, :dense] = qp.residuals.D
     wider.solution.assign(
         **{name: getattr(qp.solution, name) for name in ("eta", "x", "w", "costate")}
     )

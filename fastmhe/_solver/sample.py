@@ -3,38 +3,51 @@
 import math
 
 from fastmhe._codegen.jit import exported, native
-from fastmhe._codegen.numba_views import copy, flat, part
-from fastmhe._codegen.structs import Matrix, Vector
-from fastmhe._schema.estimator import LATER_INPUT, LONG_STEP, REPLACED, Estimator, Results, Solver
-from fastmhe._schema.methods import TRACE, Arrival
-from fastmhe._schema.qp import Qp
-from fastmhe._schema.sqp import Nlp
+from fastmhe._codegen.numba_views import copy, part
+from fastmhe._codegen.structs import Vector
+from fastmhe._schema.estimator import LATER_INPUT, LONG_STEP, REPLACED, Estimator, Results
+from fastmhe._schema.methods import TRACE
 from fastmhe._schema.status import LAST_OK, LAST_USABLE, MEASUREMENT_REJECTED, RESTARTED
-from fastmhe._schema.window import Iterate, Sample
-from fastmhe._solver.arrival.kalman import predict_if_lost
+from fastmhe._schema.window import Sample
+from fastmhe._solver.advance import advance_filter, advance_window, prepare
+from fastmhe._solver.arrival.kalman import find_posterior
 from fastmhe._solver.arrival.prior import (
     adopt_next_prior,
     copy_prior,
-    find_mean,
     find_next_prior,
     trace,
 )
-from fastmhe._solver.iterates import clip_stages, clip_to_bounds
+from fastmhe._solver.iterates import clip_to_bounds
 from fastmhe._solver.linearize import linearize, predict_states
 from fastmhe._solver.notices import note_edges, notify
 from fastmhe._solver.recovery import (
     checkpoint,
     needs_recovery,
     recover,
-    restart_prior,
     solve_window,
 )
-from fastmhe._solver.scales import any_has_run_away, recenter, track_variances, update_resolution
-from fastmhe._solver.solve import append_stage, drop_oldest, relax, solved_qp
+from fastmhe._solver.results import (
+    find_covariance,
+    report_filtered_noise,
+    report_innovations,
+    report_noise,
+)
+from fastmhe._solver.scales import recenter, update_resolution
+from fastmhe._solver.solve import append_stage, drop_oldest, solved_qp
 from fastmhe._solver.sqp.subproblem import count_factorizations
 from fastmhe._solver.step_check import check_window, watch_motion
-from fastmhe._solver.vectors import all_finite, fill
-from fastmhe._solver.window import add_measurement, changed_reading, close_stage, replaced_reading
+from fastmhe._solver.vectors import fill
+from fastmhe._solver.window import (
+    add_measurement,
+    changed_reading,
+    close_stage,
+    copy_measurements,
+    open_stage,
+    ramp_to,
+    recall_step,
+    replaced_reading,
+    set_measurement_rows,
+)
 
 
 @exported
@@ -49,6 +62,7 @@ def reset(est: Estimator) -> int:
     est.samples = est.unreported = sqp.iterations = recovery.rejections = 0
     sqp.factorizations = recovery.last_cost = est.step_check.fastest = 0.0
     est.step_check.due = 0
+    fill(window.noise_variance[0], 0.0)
     append_stage(est.solver.nlp, est.iterate, 0, est.sample.known)
     copy(window.prior.mean, est.iterate.x[0])
     clip_to_bounds(window, est.iterate)
@@ -93,29 +107,6 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
 
 
 @native
-def find_covariance(solver: Solver, covariance: Matrix) -> None:
-    window, qp, last = solver.nlp.window, solved_qp(solver), solver.nlp.window.stages - 1
-    relax(solver)
-    qp.solver.last_covariance(qp, covariance)
-    track_variances(window.scales, covariance)
-    window.outdated[last] |= any_has_run_away(window.scales, window.filtered[last])
-
-
-@native
-def report_innovations(qp: Qp, first: int, innovation: Vector, variances: Vector) -> None:
-    """Each channel's prediction error, given the earlier samples and the channels before it."""
-    last = qp.stages - 1
-    for i in range(innovation.size):
-        variance = 1 / qp.factor.precision[last, first + i]
-        error = -qp.solution.innovation[first + i] * variance
-        if qp.system.variance[last, first + i] == math.inf:
-            # A loss has set the measurement aside, or it is missing.
-            variance = qp.penalties.nominal[last, first + i]
-            error = -qp.solution.value[last, first + i] if variance < math.inf else math.nan
-        innovation[i], variances[i] = error / math.sqrt(variance), variance
-
-
-@native
 def update_into(est: Estimator, results: Results, row: int) -> int:
     """Returns the status, or the reason for a refusal, negated."""
     window, solver, sqp, nu = est.window, est.solver, est.solver.sqp, est.window.plant.nu
@@ -124,11 +115,19 @@ def update_into(est: Estimator, results: Results, row: int) -> int:
         if changed_reading(window, est.sample, est.iterate.x[stage], stage):
             return -LATER_INPUT
         notify(est.notices, REPLACED, replaced_reading(window, est.sample, stage), 0.0)
+    if window.plant.ramps and est.sample.delay == 0:
+        correct_ramp(est)
     status = solve_sample(est, stage, True)
     results.status[row], results.cost[row] = max(status, est.unreported), sqp.cost
     first = 0 if solver.bypassed else solver.method.first_output
     innovation, variances = results.innovation[row], results.innovation_variance[row]
     report_innovations(solved_qp(solver), first, innovation, variances)
+    if est.is_filter:
+        report_filtered_noise(window, solver.nlp.qp, results.w[row])
+    elif window.stages > 1:
+        report_noise(window, est.iterate.w[window.stages - 2], window.stages - 2, results.w[row])
+    else:
+        fill(results.w[row], 0.0)
     find_covariance(solver, results.P[row])
     copy(part(est.iterate.x[window.stages - 1], 0, window.plant.n), results.x[row])
     copy(part(est.sample.known, nu, nu + results.weights.shape[1]), results.weights[row])
@@ -162,42 +161,6 @@ def settle(est: Estimator) -> int:
 
 
 @native
-def advance_filter(nlp: Nlp, iterate: Iterate, arrival: Arrival, sample: Sample) -> bool:
-    """From the prediction in the QP. False if it had to start again."""
-    window, qp, prior = nlp.window, nlp.qp, nlp.window.prior
-    if not predict_if_lost(arrival, window, iterate, prior, True):
-        copy(window.noise_variance[0], qp.dynamics.noise_variance)
-        qp.solver.next_root(qp, prior.root)
-        copy(qp.dynamics.b[0], prior.mean)
-        fill(prior.shift, 0.0)
-    finite = all_finite(prior.mean) and all_finite(flat(prior.root))
-    if not finite:
-        restart_prior(prior, window.scales, iterate.x[0])
-    append_stage(nlp, iterate, 0, sample.known)
-    find_mean(prior, iterate.x[0])
-    return finite
-
-
-@native
-def advance_window(solver: Solver, iterate: Iterate, sample: Sample) -> None:
-    nlp, window, x = solver.nlp, solver.nlp.window, iterate.x
-    last, predicted = window.stages - 1, nlp.qp.dynamics.b
-    solver.method.close_stage(solver.method.context, iterate, last)
-    predict_states(window, iterate, nlp.qp.dynamics, last, last + 1)
-    copy(predicted[last] if all_finite(predicted[last]) else x[last], x[last + 1])
-    append_stage(nlp, iterate, last + 1, sample.known)
-    clip_stages(window, x, last + 1, last + 2)
-
-
-@native
-def prepare(nlp: Nlp, iterate: Iterate) -> None:
-    """All of a real-time iteration that needs no measurement."""
-    linearize(nlp.window, iterate, nlp.qp)
-    nlp.qp.solver.prepare(nlp.qp)
-    nlp.prepared = True
-
-
-@native
 def check_step(est: Estimator, start: Vector, prediction: Vector) -> None:
     check, qp, notices = est.step_check, solved_qp(est.solver), est.notices
     watch_motion(check, start, prediction, est.window.scales.resolution)
@@ -207,26 +170,72 @@ def check_step(est: Estimator, start: Vector, prediction: Vector) -> None:
         check.active = not (notices.raised & ~notices.pending) >> LONG_STEP & 1
 
 
-@exported
-def predict(est: Estimator) -> int:
+@native
+def advance(est: Estimator, sample: Sample) -> None:
     window, x, dynamics = est.window, est.iterate.x, est.solver.nlp.qp.dynamics
     settle(est)
-    close_stage(window, est.sample)
+    if est.is_filter and window.plant.ramps:
+        find_posterior(est.arrival, window, est.iterate, est.posterior)
+    close_stage(window, sample)
     if est.is_filter:
         predict_states(window, est.iterate, dynamics, 0, 1)
         if est.step_check.active:
             check_step(est, x[0], dynamics.b[0])
-        if not advance_filter(est.solver.nlp, est.iterate, est.arrival, est.sample):
+        if not advance_filter(est.solver.nlp, est.iterate, est.arrival, sample):
             est.unreported = RESTARTED
     else:
         if window.stages == est.full:
             adopt_next_prior(est.arrival, window.prior)
             drop_oldest(est.solver, est.iterate, 1)
-        advance_window(est.solver, est.iterate, est.sample)
+        advance_window(est.solver, est.iterate, sample)
         if est.step_check.active:
             check_step(est, x[window.stages - 2], x[window.stages - 1])
         if est.solver.real_time:
             prepare(est.solver.nlp, est.iterate)
     est.samples += 1
     est.updated = est.solved = False
+
+
+@exported
+def predict(est: Estimator) -> int:
+    if est.window.plant.ramps:
+        correct_ramp(est)
+    advance(est, est.sample)
     return 0
+
+
+@native
+def repeat_prediction(est: Estimator, dt: float) -> None:
+    """Takes back the last predict(), and repeats it with this dt and what the window now holds."""
+    window, sample, updated = est.window, est.sample, est.updated
+    est.samples -= 1
+    if est.is_filter:
+        # The last estimate, without a measurement, stands for the sample that it came from.
+        copy_measurements(window, 0, 1)
+        open_stage(window, 0, window.known_for_h[1])
+        copy_prior(est.posterior, window.prior)
+    else:
+        window.stages -= 1
+    est.solved = not est.is_filter
+    # What has been set since then belongs to the current sample only.
+    recall_step(window, window.stages - 1, dt, est.repeated)
+    advance(est, est.repeated)
+    est.updated = updated
+    copy(sample.known, window.known_for_h[window.stages - 1])
+    if est.is_filter and updated:
+        copy_measurements(window, 1, 0)
+        set_measurement_rows(window, 0)
+
+
+@native
+def correct_ramp(est: Estimator) -> None:
+    """The last prediction held its input, for want of this sample's."""
+    window, method, last = est.window, est.solver.method, est.window.stages - 1
+    has_step = est.samples > 0 and (est.is_filter or last > 0)
+    if not (has_step and est.sample.has_u and ramp_to(window, est.sample.u, last)):
+        return
+    if est.is_filter:
+        repeat_prediction(est, window.known_for_f[0, window.known_for_f.shape[1] - 1])
+    else:
+        method.close_stage(method.context, est.iterate, last - 1)
+        est.solved = est.solver.nlp.prepared = False

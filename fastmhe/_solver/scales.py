@@ -27,7 +27,7 @@ def update_resolution(window: Window, qp: Qp, has_dynamics: bool) -> None:
     for k in range(window.stages):
         for row in range(window.plant.ny):
             deviation = math.sqrt(window.penalties.nominal[k, row])
-            for i in range(n):
+            for i in range(n if deviation > 0 else 0):
                 sensitivity[i] = max(sensitivity[i], abs(qp.residuals.C[k, row, i]) / deviation)
     # A sensor also sees a state through those that it drives.
     for _ in range(n if has_dynamics else 0):

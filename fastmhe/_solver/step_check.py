@@ -24,7 +24,8 @@ from fastmhe._solver.invariants import project_dynamics
 from fastmhe._solver.linearize import linearize_dynamics, linearize_rows, mark_invariants
 from fastmhe._solver.model import evaluate_dynamics
 from fastmhe._solver.notices import notify
-from fastmhe._solver.vectors import add, dot, factor_ldl, fill, leading
+from fastmhe._solver.quaternions import normalize
+from fastmhe._solver.vectors import add, dot, factor_ldl, fill, leading, scale
 
 
 @native
@@ -47,9 +48,12 @@ def halved_steps(check: StepCheck, plant: Plant, x: Matrix, known: Matrix, out: 
         )  # fmt: skip
         return
     copy(known, half)
+    changes = half.shape[1] - 1 - plant.ramps
     for k in range(count):
-        half[k, half.shape[1] - 1] /= 2
+        scale(0.5, part(half[k], changes, half.shape[1]))
     evaluate_dynamics(plant, x, check.w, half, check.middle, check.A, check.G)
+    for k in range(count):
+        add(1.0, part(half[k], changes, changes + plant.ramps), half[k])
     evaluate_dynamics(plant, part(check.middle, 0, count), check.w, half, out, check.A, check.G)
 
 
@@ -66,8 +70,10 @@ def find_defects(check: StepCheck, window: Window, x: Matrix, steps: int, stride
         defects = part(check.defects, first, stop)
         halved_steps(check, window.plant, start, known, defects)
         evaluate_dynamics(window.plant, start, check.w, known, check.end, check.A, check.G)
-        add(-1.0, leading(check.end, stop - first), flat(defects))
         for k in range(stop - first):
+            normalize(window.plant.quaternions, defects[k])
+            normalize(window.plant.quaternions, check.end[k])
+            add(-1.0, check.end[k], defects[k])
             for i in range(check.motion.size):
                 check.motion[i] = max(check.motion[i], abs(check.end[k, i] - start[k, i]))
 
@@ -203,7 +209,7 @@ def check_window(
     """The window must end in a prediction, or be a filter's with its input."""
     steps, qp = max(window.stages - 1, 1), check.qp
     # The worst step of a transient may be the one after its fastest.
-    wait = steps - 1 if check.due == 0 else max(samples // 2, CHECK_SOONEST)
+    wait = 0 if check.due == 0 else max(samples // 2, CHECK_SOONEST)
     check.due = samples + min(wait, CHECK_LATEST)
     find_defects(check, window, iterate.x, steps, 1)
     if may_matter(check, window, steps, check.covariance[0], samples):

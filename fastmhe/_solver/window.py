@@ -3,11 +3,12 @@
 import math
 
 from fastmhe._codegen.jit import exported, native
-from fastmhe._codegen.numba_views import copy, flat
+from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._codegen.structs import Matrix, Vector
 from fastmhe._schema.tolerances import ROUNDING
 from fastmhe._schema.window import Sample, Window
-from fastmhe._solver.penalties import close_rows, copy_row, drop_row, open_rows, shift_penalties
+from fastmhe._solver.noises import set_noise
+from fastmhe._solver.penalties import copy_row, drop_row, open_rows, shift_penalties
 from fastmhe._solver.vectors import fill, same, shift
 
 
@@ -29,13 +30,14 @@ def is_instant(window: Window, k: int) -> bool:
 
 
 @native
-def set_noise(window: Window, k: int) -> None:
-    plant, known = window.plant, window.known_for_f[k]
-    share = known[known.size - 1] / plant.dt
-    for j in range(plant.noise_variance.size):
-        window.noise_variance[k, j] = plant.noise_variance[j] * share
-    close_rows(window.rows, window.penalties, k, window.noise_variance[k], share > 0)
-    plant.has_instants |= share == 0
+def ramp_to(window: Window, u: Vector, k: int) -> bool:
+    """Ends the ramp of the step into stage k at this input. False if nothing changes."""
+    known, ramps, changed = window.known_for_f[max(k - 1, 0)], window.plant.ramps, False
+    for i in range(ramps):
+        column, change = known.size - 1 - ramps + i, u[i] - known[i]
+        changed |= known[column] != change
+        known[column] = change
+    return changed
 
 
 @native
@@ -47,11 +49,27 @@ def hold_input(sample: Sample) -> None:
 
 @native
 def close_stage(window: Window, sample: Sample) -> None:
-    """Records the input and the time step that follow the newest stage."""
+    """Records the input, the time step and the noise that follow the newest stage."""
     hold_input(sample)
     sample.known[sample.known.size - 1] = sample.dt
-    copy(sample.known, window.known_for_f[window.stages - 1])
-    set_noise(window, window.stages - 1)
+    k = window.stages - 1
+    copy(sample.known, window.known_for_f[k])
+    if window.given_variance.shape[0]:
+        copy(sample.given_variance, window.given_variance[k])
+    if window.noise_factor.shape[0]:
+        copy(sample.noise_factor, window.noise_factor[k])
+    set_noise(window, k)
+
+
+@native
+def recall_step(window: Window, k: int, dt: float, sample: Sample) -> None:
+    """The sample that would close stage k as it is closed now, but for its dt."""
+    sample.has_u, sample.dt = False, dt
+    copy(window.known_for_f[k], sample.known)
+    if window.given_variance.shape[0]:
+        copy(window.given_variance[k], sample.given_variance)
+    if window.noise_factor.shape[0]:
+        copy(window.noise_factor[k], sample.noise_factor)
 
 
 @native
@@ -64,7 +82,10 @@ def factor_correlation(y: Vector, variance: Vector, M: Matrix) -> None:
                 entry = math.sqrt(variance[i] * variance[j]) * (M[j, i] if j < i else 1.0)
                 for earlier in range(j):
                     entry -= M[i, earlier] * M[j, earlier] * M[earlier, earlier]
-                entry = entry / M[j, j] if j < i else max(entry, ROUNDING * variance[i])
+                if j == i:
+                    entry = max(entry, ROUNDING * variance[i])
+                elif M[j, j] > 0:
+                    entry /= M[j, j]
             M[i, j] = entry
 
 
@@ -143,6 +164,15 @@ def add_measurement(window: Window, sample: Sample, k: int) -> bool:
 
 
 @native
+def copy_measurements(window: Window, source: int, target: int) -> None:
+    copy(window.y[source], window.y[target])
+    copy(window.y_variance[source], window.y_variance[target])
+    copy(window.known_for_h[source], window.known_for_h[target])
+    window.correlated[target] = window.correlated[source]
+    copy(window.correlation[source], window.correlation[target])
+
+
+@native
 def drop_stages(window: Window, count: int) -> None:
     stages = window.stages
     shift(window.y, count, stages)
@@ -152,6 +182,10 @@ def drop_stages(window: Window, count: int) -> None:
     shift(window.filtered, count, stages)
     shift(window.noise_variance, count, stages)
     shift_penalties(window.penalties, count, stages)
+    if window.given_variance.shape[0]:
+        shift(window.given_variance, count, stages)
+    if window.noise_factor.shape[0]:
+        copy(part(window.noise_factor, count, stages), window.noise_factor)
     for k in range(count, stages):
         window.outdated[k - count] = window.outdated[k]
         window.correlated[k - count] = window.correlated[k]

@@ -11,6 +11,7 @@ from fastmhe._codegen.structs import Convention, Struct
 from fastmhe._estimators.memory.arrival import new_arrival
 from fastmhe._estimators.memory.homotopy import new_continuation
 from fastmhe._estimators.memory.multi_model import new_multi_model
+from fastmhe._estimators.memory.sample import new_log, new_sample, set_covariances
 from fastmhe._estimators.memory.sqp import new_cuts, new_sqp
 from fastmhe._estimators.memory.window import (
     model_function,
@@ -60,10 +61,8 @@ class Memory:
         self._compiled = dict(zip(functions, compiled, strict=True))
         self.calls_python = any(function.calls_python for function in compiled)
 
-        window, sample = (
-            new_window(spec, self.noise, self.rows, self._compiled, capacity),
-            self._sample(),
-        )
+        window = new_window(spec, self.noise, self.rows, self._compiled, capacity)
+        sample = new_sample(spec, window)
         solver, initial = self._solver(window, sample), new_prior(spec.n)
         initial.mean = window.scales.x0
         self.est = schema.Estimator(
@@ -81,7 +80,7 @@ class Memory:
             posterior=new_prior(spec.n),
             covariance=np.zeros((spec.n, spec.n)),
             clip=np.array(spec.with_parameter_bounds(spec.clip) if spec.clip else np.zeros((2, 0))),
-            kept_known=np.zeros_like(sample.known),
+            repeated=new_sample(spec, window),
             is_filter=spec.horizon == 0,
             full=spec.horizon + 1 if spec.horizon else 0,
             step_check=self._step_check(window, solver.nlp.qp),
@@ -91,7 +90,7 @@ class Memory:
         )
         self.est.keep((self._exports, compiled))
         self._limit_differences()
-        self.set_measurement_covariance(spec.R)
+        self.set_covariances()
         self.start(spec.x0, spec.P0)
 
     def call(self, name: str, convention: Convention, *arguments: Struct) -> Any:
@@ -121,6 +120,7 @@ class Memory:
             [scales.initial_deviation, np.ptp(spec.state_bounds, axis=0), WIDE * noise]
         )
         scales.resolution[:] = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+        scales.noise[:] = np.sqrt(self.noise.variance)
         scales.least_variance[:], scales.lost[:], scales.measured_samples = np.inf, 0, 0
         est.window.plant.layers.width[:] = est.window.plant.layers.count = 0
         est.arrival.largest_trace = LARGEST_GROWTH * np.trace(P)
@@ -130,7 +130,7 @@ class Memory:
             self.homotopy.steps = max(1, len(spec.homotopy.schedule) - 1)
         if spec.mixture:
             self.models.weights[:] = self.models.previous[:] = spec.mixture.weights0
-            est.sample.known[spec.model.nu : -1] = spec.mixture.weights0
+            est.sample.known[spec.model.nu :][: len(self.models.weights)] = spec.mixture.weights0
         self.enter("sample.reset")
 
     def set_rows(self, rows: list[Row]) -> None:
@@ -143,11 +143,9 @@ class Memory:
             window.penalties.lower[window.stages - 1, states] = layout.template.lower[0, states]
             window.penalties.upper[window.stages - 1, states] = layout.template.upper[0, states]
 
-    def set_measurement_covariance(self, R: Array) -> None:
-        sample, variances = self.est.sample, np.diag(R)
-        sample.variance[:] = variances
-        sample.correlation[:] = R / np.sqrt(variances) / np.sqrt(variances)[:, None]
-        sample.correlated = bool(np.count_nonzero(R) > len(R))
+    def set_covariances(self, Q: Array | None = None, R: Array | None = None) -> None:
+        """Those of the coming calls. None is the estimator's own."""
+        set_covariances(self.est.sample, Q, self.spec.R if R is None else R)
 
     def take_notices(self, other: "Memory", *kinds: int) -> None:
         own, theirs = self.est.notices, other.est.notices
@@ -160,15 +158,17 @@ class Memory:
                 own.subject[notice], own.size[notice] = theirs.subject[notice], theirs.size[notice]
 
     def load(self, log: CheckedLog, results: schema.Results) -> None:
-        self.est.log.assign(Y=log.Y, U=log.U, dt=log.dt, timed=log.t is not None, results=results)
+        self.est.log = new_log(log, results, self.est.sample)
 
     def unload(self) -> None:
         self.est.log = schema.Log()
+        self.set_covariances()
 
     def forecast(self, U: Array) -> Array:
         window, plant = self.est.window, self.est.window.plant
         (nw, ld), known = plant.G.shape, np.tile(self.est.sample.known, (len(U), 1))
         known[:, : plant.nu], known[:, -1] = U, plant.dt
+        known[:-1, -1 - plant.ramps : -1] = np.diff(U, axis=0)[:, : plant.ramps]
         x = zeros((len(U) + 1, ld))
         x[0] = self.est.iterate.x[window.stages - 1]
         jacobians = {"A": zeros((1, plant.n, ld)), "G": zeros((1, nw, ld))}
@@ -190,19 +190,6 @@ class Memory:
                 f"{name} makes a window of {self.capacity:,} samples, which would take about "
                 f"{needed >> 30:,} GiB for this model. The limit is {MAX_BYTES >> 30} GiB."
             )
-
-    def _sample(self) -> Sample:
-        model = self.spec.model
-        return Sample(
-            y=np.zeros(model.ny),
-            u=np.zeros(model.nu),
-            variance=np.zeros(model.ny),
-            correlation=np.zeros((model.ny, model.ny)),
-            known=np.array([*np.zeros(model.nu), *model.params.values(), model._step]),
-            new_known=np.zeros(model.nu + len(model.params) + 1),
-            outputs=zeros((2, padded(model.ny))),
-            jacobians=zeros((2, model.ny, self.layout.ld)),
-        )
 
     def _step_check(self, window: Window, qp: Qp) -> schema.StepCheck:
         if not self.spec.model._has_fixed_steps:
@@ -226,12 +213,13 @@ class Memory:
 
     def _nlp(self, window: Window, one_step: bool) -> Nlp:
         spec, outputs = self.spec, window.rows.channel[: window.rows.first_constraint]
-        robust = [i for i, loss in enumerate(spec.v_loss) if loss]
+        robust = [i for i, loss in enumerate(spec.v_loss) if loss or spec.has_exact_outputs]
         qp = window_qp(window, self.capacity, min(robust, default=spec.model.ny))
         sole = spec.model._output.sole_unknowns(tuple(spec.parameters))
         qp.residuals.index[: len(outputs)] = [sole[i] for i in outputs]
         own = [self._compiled.get(name) for name in ("dynamics", "output", "constraint")]
-        affine = all(function.affine for function in own if function) and not spec.model._angles
+        affine = all(function.affine for function in own if function)
+        affine = affine and not (spec.model._angles or spec.model._quaternions)
         return Nlp(
             problem=window,
             linearize=self._exports["linearize.linearize"],

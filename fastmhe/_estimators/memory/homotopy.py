@@ -8,7 +8,7 @@ from fastmhe._checks import Array
 from fastmhe._codegen.layout import aligned_zeros as zeros
 from fastmhe._codegen.layout import padded
 from fastmhe._estimators.memory.sqp import new_cuts
-from fastmhe._estimators.memory.window import model_function, new_iterate
+from fastmhe._estimators.memory.window import model_function, new_iterate, turns_noise
 from fastmhe._formulation.specification import HomotopyPlan
 from fastmhe._model import Compiled
 from fastmhe._schema.methods import (
@@ -21,15 +21,18 @@ from fastmhe._schema.methods import (
 )
 from fastmhe._schema.qp import Dynamics, Qp
 from fastmhe._schema.sqp import Nlp
-from fastmhe._schema.window import Plant, Window
+from fastmhe._schema.window import Window
 from fastmhe._solver.qp import new_dynamics, new_qp
 
 QUADRATURE_NODES = 16
 
 
-def _noise_inverse(plant: Plant) -> Array:
+def _noise_inverse(window: Window) -> Array:
     """The most likely noise that explains a change of the state, whatever the states' units."""
+    plant = window.plant
     deviations = np.sqrt(plant.noise_variance)
+    if len(window.given_variance):  # any noise may then be the one that a step is given
+        deviations[deviations == 0] = deviations.max() or 1.0
     effect = plant.G[:, : plant.n].T * deviations
     norms = np.linalg.norm(effect, axis=1)
     norms[norms == 0] = 1
@@ -67,22 +70,21 @@ def _linear_model(window: Window, compiled: Mapping[str, Compiled], depth: int) 
 
 def _qp(original: Nlp, noise_rows: Array) -> Qp:
     plant, rows, own = original.window.plant, original.window.rows, original.qp.dynamics
-    step = new_dynamics(len(own.A), plant.G[:, : plant.n].T, own.noise_scale)
+    step = new_dynamics(
+        len(own.A), plant.G[:, : plant.n].T, own.noise_scale, varying_G=turns_noise(original.window)
+    )
     # Only the step from stage to stage is its own.
     names = ("A", "G", "b", "noise_state")
     dynamics = Dynamics(**dict(own.items()) | {name: getattr(step, name) for name in names})
     nw, outputs = len(plant.G), rows.first_constraint + rows.first_correlated
     quadratic = original.qp.quadratic_rows == rows.first_correlated
-    qp = new_qp(
+    return new_qp(
         dynamics,
         dense_rows=outputs + nw + 2 * len(noise_rows),
         quadratic_rows=outputs + nw if quadratic else 0,
         states=rows.channel[rows.first_state : rows.first_noise].tolist(),
         rows_read_noise=bool(len(noise_rows)),
     )
-    if len(noise_rows):
-        qp.residuals.D[:, outputs + nw :] = np.vstack([noise_rows, noise_rows])
-    return qp
 
 
 def new_continuation(
@@ -96,7 +98,7 @@ def new_continuation(
         original=original,
         linear=linear,
         variance_ratio=np.append(plan.variance_ratio, np.ones(rows.first_constraint - plant.ny)),
-        noise_inverse=_noise_inverse(plant),
+        noise_inverse=_noise_inverse(window),
         noise_rows=noise_rows,
         mismatch=np.zeros((qp.n + 1, qp.ld)),
     )
@@ -106,7 +108,8 @@ def new_continuation(
     return Continuation(
         problem=problem,
         nlp=Nlp(problem=problem, linearize=linearize, window=window, qp=qp, cuts=cuts),
-        convex=all(function.affine for function in kept) and not len(plant.angles),
+        convex=all(function.affine for function in kept)
+        and not (len(plant.angles) or len(plant.quaternions.first)),
         schedule=plan.schedule,
         **plan.adaptation,
         start=new_iterate(plant.G, len(window.y)),

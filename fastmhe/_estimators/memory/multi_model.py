@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastmhe._checks import Array
+from fastmhe._estimators.memory.window import turns_noise
 from fastmhe._formulation.noises import root
 from fastmhe._formulation.specification import MixturePlan
 from fastmhe._schema.methods import ModelStep, MultiModel
@@ -15,13 +16,12 @@ from fastmhe._schema.window import Window
 from fastmhe._solver.qp import new_dynamics, new_linearization, new_penalties, new_qp
 
 
-def _whitening(window: Window) -> Array:
+def _whitening(window: Window, quadratic_rows: int) -> Array:
     """Whitens a defect of the dynamics. Empty unless every defect has a plain quadratic cost."""
     plant, rows = window.plant, window.rows
-    quadratic = not rows.has_losses and (rows.first_state, rows.first_noise) == (
-        plant.ny,
-        rows.count,
-    )
+    has_bounds = (rows.first_state, rows.first_noise) != (plant.ny, rows.count)
+    varies = len(window.given_variance) or turns_noise(window)
+    quadratic = quadratic_rows == plant.ny and not (rows.has_losses or has_bounds or varies)
     G = plant.G[:, : plant.n].T
     factor = root((G * plant.noise_variance) @ G.T)
     # Nearly dependent directions are left to the QP solver's root form.
@@ -58,7 +58,7 @@ def new_multi_model(plan: MixturePlan, nlp: Nlp, known: Array) -> MultiModel:
         qp=qp,
         vertex=new_linearization(nlp.qp),
         condensed=_weights_qp(plan, 2, np.zeros(1), dense_rows=count - 1, quadratic_rows=count - 1),
-        whitening=_whitening(window),
+        whitening=_whitening(window, nlp.qp.quadratic_rows),
         gram=np.zeros((count, count)),
         **{name: np.zeros(count) for name in ("vertex_weights", "row", "diagonal")},
     )

@@ -10,7 +10,7 @@ from fastmhe._codegen.layout import padded
 from fastmhe._formulation.noises import Noises
 from fastmhe._formulation.rows import Row, channels
 from fastmhe._formulation.specification import Specification
-from fastmhe._model import Compiled
+from fastmhe._model import Compiled, Model
 from fastmhe._schema import window as schema
 from fastmhe._schema.qp import Penalties, Qp
 from fastmhe._schema.tolerances import EULER_LOSS, RUNGE_KUTTA_LOSS
@@ -55,6 +55,17 @@ def _layers(spec: Specification, G: np.ndarray, values: int, capacity: int) -> s
     )
 
 
+def _quaternions(model: Model) -> schema.Quaternions:
+    if not model._quaternions:
+        return schema.Quaternions(first=np.zeros(0, np.int64))
+    return schema.Quaternions(
+        first=np.array(model._quaternions, np.int64),
+        signed=np.array(model._signed_outputs, np.int64).reshape(-1, 2),
+        transport=np.zeros((4, 4)),
+        **{name: np.zeros(4) for name in ("start", "end", "moved")},
+    )
+
+
 def _plant(
     spec: Specification, noise: Noises, compiled: Mapping[str, Compiled], capacity: int
 ) -> schema.Plant:
@@ -66,11 +77,15 @@ def _plant(
         nx=model.nx,
         nu=model.nu,
         ny=model.ny,
+        nw=model.nw,
+        ramps=model._ramps,
         dt=model._step,
         **{name: model_function(compiled, name) for name in ("dynamics", "output", "constraint")},
         layers=_layers(spec, G, max(f.size for f in compiled.values()), capacity),
         angles=np.array(model._angles, np.int64),
+        quaternions=_quaternions(model),
         G=G,
+        correlated_noise=spec.varying_correlations or np.count_nonzero(noise.factor) > len(G),
         noise_variance=noise.variance,
         noise_factor=noise.factor,
         noise_arguments=arguments,
@@ -123,13 +138,16 @@ def new_window(
         return zeros((capacity, *shape), dtype)
 
     model, n, ld = spec.model, spec.n, padded(spec.n)
-    known = model.nu + len(model.params) + 1
+    known = len(model._known)
     sizes = ("initial_deviation", "resolution", "least_variance", "sensitivity")
     return Window(
         plant=_plant(spec, noise, compiled, capacity),
         rows=_layout(spec, rows),
         scales=schema.Scales(
-            x0=zeros((ld,)), lost=np.zeros(n, np.int64), **{name: np.zeros(n) for name in sizes}
+            x0=zeros((ld,)),
+            noise=np.sqrt(noise.variance),
+            lost=np.zeros(n, np.int64),
+            **{name: np.zeros(n) for name in sizes},
         ),
         invariants=_invariants(
             rows, ld, capacity, RUNGE_KUTTA_LOSS if model._continuous else EULER_LOSS
@@ -142,6 +160,8 @@ def new_window(
         known_for_h=stages(known),
         known_for_f=stages(known),
         noise_variance=stages(len(noise.variance)),
+        given_variance=np.full((capacity * spec.varying_Q, model.nw), np.nan),
+        noise_factor=np.tile(noise.factor, (capacity * spec.varying_correlations, 1, 1)),
         # A filter never opens its second stage, but a step of its prior reads it.
         penalties=new_penalties(capacity, len(rows), absent=spec.horizon == 0),
         filtered=stages(ld),
@@ -149,15 +169,19 @@ def new_window(
     )
 
 
+def turns_noise(window: Window) -> bool:
+    """Whether additive noise enters each stage in directions of its own."""
+    return bool(len(window.noise_factor) or len(window.plant.quaternions.first))
+
+
 def window_qp(window: Window, capacity: int, quadratic_rows: int) -> Qp:
     """A QP for the first `capacity` stages of the window, which `linearize` can write."""
     plant, rows = window.plant, window.rows
-    varying_G = bool(plant.noise_arguments or len(window.invariants.rows))
-    deviations = np.sqrt(plant.noise_variance)
-    dynamics = new_dynamics(capacity, plant.G[:, : plant.n].T, deviations, varying_G=varying_G)
-    dynamics.resolution = window.scales.resolution
-    correlated = slice(rows.first_correlated, rows.first_state)
-    qp = new_qp(
+    varying_G = bool(plant.noise_arguments or len(window.invariants.rows)) or turns_noise(window)
+    G, scales = plant.G[:, : plant.n].T, window.scales
+    dynamics = new_dynamics(capacity, G, scales.noise, varying_G=varying_G)
+    dynamics.assign(resolution=scales.resolution, quaternions=plant.quaternions.first)
+    return new_qp(
         dynamics,
         dense_rows=rows.first_state,
         quadratic_rows=quadratic_rows,
@@ -166,6 +190,3 @@ def window_qp(window: Window, capacity: int, quadratic_rows: int) -> Qp:
         rows_read_noise=rows.first_correlated < rows.first_state,
         penalties=window.penalties,
     )
-    if qp.joint > qp.n:
-        qp.residuals.D[:, correlated] = plant.noise_factor[rows.channel[correlated]]
-    return qp

@@ -7,6 +7,7 @@ from fastmhe._schema.qp import Qp
 from fastmhe._schema.window import Iterate, Window
 from fastmhe._solver.arrival.kalman import factor_first_stage
 from fastmhe._solver.arrival.smoothing import update as smoothing_update
+from fastmhe._solver.quaternions import center_prior
 from fastmhe._solver.vectors import add
 
 
@@ -21,3 +22,4 @@ def update(arrival: Arrival, window: Window, iterate: Iterate, solved: Qp) -> No
     qp.solver.next_root(qp, arrival.next.root)
     copy(qp.dynamics.second_state, arrival.next.mean)
     add(1.0, qp.dynamics.b[0], arrival.next.mean)
+    center_prior(window.plant.quaternions, qp.dynamics.second_state, arrival.next)

@@ -4,21 +4,23 @@ from fastmhe._codegen.jit import native
 from fastmhe._codegen.numba_views import copy, part
 from fastmhe._schema.methods import Arrival
 from fastmhe._schema.qp import Qp
-from fastmhe._schema.window import Iterate, Prior, Window
+from fastmhe._schema.window import Iterate, Prior, Quaternions, Window
 from fastmhe._solver.arrival.prior import fold_shift, move_prior
 from fastmhe._solver.linearize import linearize_dynamics, linearize_rows
+from fastmhe._solver.quaternions import center_prior, transport_root
 from fastmhe._solver.scales import recenter
 from fastmhe._solver.vectors import add, fill, set_identity
 
 
 @native
-def read_prediction(qp: Qp, out: Prior) -> None:
+def read_prediction(quaternions: Quaternions, qp: Qp, out: Prior) -> None:
     """That of x[1], which the QP's forward pass has made."""
     qp.solver.next_root(qp, out.root)
     copy(qp.dynamics.second_state, out.mean)
     add(1.0, qp.solution.next_mean, out.mean)
     copy(qp.solution.next_shift, out.shift)
     fold_shift(out, qp.dynamics.resolution)
+    center_prior(quaternions, qp.dynamics.second_state, out)
 
 
 @native
@@ -58,7 +60,7 @@ def predict_if_lost(
     factor_first_stage(arrival, window, iterate, moves)
     arrival.qp.solver.riccati(arrival.qp, 1)
     arrival.qp.needs_root_form = False
-    read_prediction(arrival.qp, out)
+    read_prediction(window.plant.quaternions, arrival.qp, out)
     return True
 
 
@@ -70,3 +72,4 @@ def find_posterior(arrival: Arrival, window: Window, iterate: Iterate, out: Prio
         factor_first_stage(arrival, window, iterate, False)
         move_prior(window.prior, iterate.x[0], out)
         arrival.qp.solver.next_root(arrival.qp, out.root)
+        transport_root(window.plant.quaternions, window.prior.mean, out.mean, out.root)

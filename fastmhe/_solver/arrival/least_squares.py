@@ -40,5 +40,6 @@ def squared_error(window: Window, x: Matrix, residuals: Residuals) -> float:
     total = 0.0
     for i in range(window.plant.ny):
         size = abs(residuals.offset[1, i])
-        total += size * min(size, window.penalties.slope[1, i] * window.penalties.nominal[1, i])
+        knee = window.penalties.slope[1, i] * window.penalties.nominal[1, i]
+        total += size * (knee if knee < size else size)
     return total

@@ -8,6 +8,7 @@ from fastmhe._schema.tolerances import WIDE
 from fastmhe._schema.window import Iterate, Window
 from fastmhe._solver.arrival.kalman import predict_if_lost, read_prediction
 from fastmhe._solver.arrival.prior import fold_shift
+from fastmhe._solver.quaternions import center_prior
 from fastmhe._solver.vectors import add, dot, scale
 
 
@@ -18,7 +19,7 @@ def update(arrival: Arrival, window: Window, iterate: Iterate, solved: Qp) -> No
         return
     if solved.relaxed_rows == 0 and arrival.reuse:
         # With nothing active, the Kalman prediction made during the solve is that mean.
-        read_prediction(solved, prior)
+        read_prediction(window.plant.quaternions, solved, prior)
         return
     solved.solver.next_root(solved, prior.root)
     copy(solved.dynamics.second_state, prior.mean)
@@ -31,3 +32,4 @@ def update(arrival: Arrival, window: Window, iterate: Iterate, solved: Qp) -> No
         scale(narrowing, prior.root[j])
         prior.shift[j] = narrowing * shift
     fold_shift(prior, solved.dynamics.resolution)
+    center_prior(window.plant.quaternions, solved.dynamics.second_state, prior)

@@ -73,7 +73,8 @@ def combine_dynamics(problem: HomotopyProblem, x: Matrix, qp: Qp, k: int, matric
     """Sets the step from stage k, and the rows of its mismatch."""
     own, out, n, lam = problem.original.qp.dynamics, qp.dynamics, qp.n, problem.lam
     F, mismatch = problem.linear.F[k], problem.mismatch
-    first = first_mismatch(problem.original.window.rows)
+    window = problem.original.window
+    first, factors = first_mismatch(window.rows), window.noise_factor
     if problem.linear.f_source == OWN_MODEL:
         copy(own.b[k], out.b[k])
         F = own.A[k]
@@ -90,18 +91,29 @@ def combine_dynamics(problem: HomotopyProblem, x: Matrix, qp: Qp, k: int, matric
         for j in range(n if matrices else 0):
             mismatch[j, i] = own.A[k, j, i] - F[j, i] if lam > 0 else 0.0
             out.A[k, j, i] = F[j, i] + lam * mismatch[j, i]
+    if matrices and out.G.shape[0] > 1:
+        copy(own.G[k], out.G[k])
+    offset, C = qp.residuals.offset[k], qp.residuals.C[k]
     for noise in range(qp.nw):
-        qp.residuals.offset[k, first + noise] = dot(problem.noise_inverse[noise], mismatch[n])
+        offset[first + noise] = dot(problem.noise_inverse[noise], mismatch[n])
         for j in range(n if matrices else 0):
-            qp.residuals.C[k, first + noise, j] = dot(problem.noise_inverse[noise], mismatch[j])
+            C[first + noise, j] = dot(problem.noise_inverse[noise], mismatch[j])
+        # G is that of the model's noises if each stage has its own factor, and so is its inverse.
+        for j in range(noise if factors.shape[0] else 0):
+            offset[first + noise] -= factors[k, noise, j] * offset[first + j]
+            add(-factors[k, noise, j] * matrices, C[first + j], C[first + noise])
 
 
 @native
 def combine_noise_rows(problem: HomotopyProblem, out: Residuals, k: int) -> None:
     noises, nw = problem.noise_rows.shape
-    first, lam = first_mismatch(problem.original.window.rows), problem.lam
+    rows, own = problem.original.window.rows, problem.original.qp.residuals
+    first, lam = first_mismatch(rows), problem.lam
+    for row in range(rows.first_correlated, rows.first_state):
+        copy(own.D[k, row], problem.noise_rows[row - rows.first_correlated])
     for i in range(2 * noises):
         row = first + nw + i
+        copy(problem.noise_rows[i % noises], out.D[k, row])
         out.offset[k, row] = 0.0
         fill(out.C[k, row], 0.0)
         for j in range(nw):
@@ -174,14 +186,13 @@ def linearize_problem(problem: HomotopyProblem, iterate: Iterate, qp: Qp) -> Non
 @native
 def largest_mismatch(window: Window, offset: Matrix) -> float:
     """How far the two models are apart, in standard deviations of the noises."""
-    outputs, variance, squared = window.rows.first_constraint, window.plant.noise_variance, 0.0
+    outputs, deviation, squared = window.rows.first_constraint, window.scales.noise, 0.0
     for k in range(window.stages):
         for i in range(window.plant.ny):
             apart = offset[k, i] - offset[k, outputs + i]
             squared = max(squared, apart * apart / window.penalties.nominal[k, i])
-        for j in range(variance.size):
-            if variance[j] > 0:
-                squared = max(
-                    squared, offset[k, first_mismatch(window.rows) + j] ** 2 / variance[j]
-                )
+        for j in range(deviation.size):
+            if deviation[j] > 0:
+                apart = offset[k, first_mismatch(window.rows) + j] / deviation[j]
+                squared = max(squared, apart * apart)
     return math.sqrt(squared)

@@ -65,12 +65,19 @@ def set_residuals(step: ModelStep, window: Window, iterate: Iterate, weights: Ve
                 out.C[k, i, model] = vertex.residuals.offset[k, i]
             for i in range(n):
                 out.C[k, outputs + i, model] = vertex.dynamics.b[k, i] if k + 1 < stages else 0.0
+    rows, G = window.rows, vertex.dynamics.G
     for k in range(stages):
+        for row in range(rows.first_correlated, rows.first_state):
+            copy(vertex.residuals.D[k, row], out.D[k, outputs + n + row - rows.first_correlated])
+        for j in range(G.shape[1] if G.shape[0] > 1 and k + 1 < stages else 0):
+            for i in range(n):
+                out.D[k, outputs + i, j] = G[k, j, i]
         for row in range(outputs + n):
             C = out.C[k, row]
             # This form of the defect is exactly consistent where no noise can absorb rounding.
             explained = -dot(out.D[k, row], iterate.w[k])
-            out.offset[k, row] = dot(weights, C) if row < outputs else explained
+            is_noisy = row < outputs and window.penalties.nominal[k, row] > 0
+            out.offset[k, row] = dot(weights, C) if is_noisy else explained
             for model in range(weights.size - 1, -1, -1):
                 C[model] -= C[0]
 

@@ -33,7 +33,7 @@ def whiten_step(qp: Qp, iterate: Iterate, step: Vector) -> int:
                 step[count] = (solution.w[k, j] - iterate.w[k, j]) / math.sqrt(variance)
                 count += 1
         for i in range(qp.dense_rows):
-            if nominal[k, i] < math.inf:
+            if 0 < nominal[k, i] < math.inf:
                 change = solution.value[k, i] - qp.residuals.offset[k, i]
                 step[count] = change / math.sqrt(nominal[k, i])
                 count += 1

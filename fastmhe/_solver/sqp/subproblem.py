@@ -8,6 +8,7 @@ from fastmhe._schema.status import INFEASIBLE, STALLED
 from fastmhe._schema.window import Iterate
 from fastmhe._solver.iterates import clip_to_bounds
 from fastmhe._solver.penalties import copy_row
+from fastmhe._solver.quaternions import share_scales
 from fastmhe._solver.sqp.cuts import drop_crossed_cuts, load_cuts
 from fastmhe._solver.vectors import all_finite
 
@@ -43,6 +44,7 @@ def count_factorizations(qp: Qp, sqp: Sqp) -> None:
 def solve_qp(qp: Qp, sqp: Sqp) -> int:
     status = qp.solver.solve(qp)
     count_factorizations(qp, sqp)
+    share_scales(qp)
     return INFEASIBLE if status == STALLED else status
 
 
@@ -59,6 +61,7 @@ def load_rows(qp: Qp, wider: Qp) -> None:
     wider.factored = qp.factored = 0
     for k in range(qp.stages):
         copy(qp.residuals.C[k], wider.residuals.C[k])
+        copy(qp.residuals.D[k], wider.residuals.D[k])
         for row in range(qp.rows):
             moved = row if row < qp.dense_rows else row + added
             copy_row(qp.penalties, k, row, wider.penalties, k, moved, 1.0)

@@ -45,7 +45,8 @@ def step_size(qp: Qp, window: Window, iterate: Iterate) -> float:
     for i in range(window.plant.ny):
         for k in range(qp.stages):
             change = qp.solution.value[k, i] - qp.residuals.offset[k, i]
-            squared = max(squared, change * change / qp.penalties.nominal[k, i])
+            if qp.penalties.nominal[k, i] > 0:
+                squared = max(squared, change * change / qp.penalties.nominal[k, i])
     if window.prior.follows_iterate:
         # Rounding alone moves the states that nothing determines, but it moves no noise.
         states = max(states * WIDE / DIFFUSE, largest_noise_change(qp, iterate.w))
@@ -58,7 +59,7 @@ def rounding_error(qp: Qp, x: Matrix, y: Matrix) -> float:
     magnitude = 1 + largest_scaled(qp, x)
     for k in range(qp.stages):
         for i in range(y.shape[1]):
-            if qp.penalties.nominal[k, i] < math.inf:
+            if 0 < qp.penalties.nominal[k, i] < math.inf:
                 signal = abs(y[k, i]) + abs(qp.residuals.offset[k, i])
                 magnitude = max(magnitude, signal / math.sqrt(qp.penalties.nominal[k, i]))
     return ROUNDING * magnitude
