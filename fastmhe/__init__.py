@@ -1,6 +1,6 @@
 """Moving horizon estimation from NumPy models, in microseconds per sample."""
 
-from fastmhe import _signatures
+from fastmhe import _signatures, rotation
 from fastmhe._calibration.tuning import tune
 from fastmhe._estimators.filters import EKF, KalmanFilter
 from fastmhe._estimators.history import History
@@ -36,6 +36,7 @@ __all__ = [
     "Parameter",
     "Status",
     "read_log",
+    "rotation",
     "run_many",
     "to_control",
     "to_numba",

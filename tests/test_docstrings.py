@@ -9,7 +9,8 @@ import pytest
 
 import fastmhe as fm
 
-PUBLIC = {name: getattr(fm, name) for name in fm.__all__}
+PUBLIC = {name: getattr(fm, name) for name in fm.__all__ if name != "rotation"}
+PUBLIC |= {name: getattr(fm.rotation, name) for name in fm.rotation.__all__}
 METHODS = {
     f"{owner.__name__}.{name}": member
     for owner in (fm.MHE, fm.Model, fm.History)

@@ -19,7 +19,16 @@ LAYERS = [
         "_schema",
         "_ext",
     ),
-    *("_model", "_solver", "_formulation", "_estimators", "_problems", "_calibration", "_interop"),
+    *(
+        "_model",
+        "rotation",
+        "_solver",
+        "_formulation",
+        "_estimators",
+        "_problems",
+        "_calibration",
+        "_interop",
+    ),
     *("__init__", "_cli", "__main__"),
 ]
 

@@ -88,7 +88,7 @@ class Rebinder:
         if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
             return self(value.py_func)
         package = _package(value)
-        if package in _LIBRARIES:
+        if package in _LIBRARIES or getattr(value, "__module__", None) == "fastmhe.rotation":
             wanted = callable(value) or isinstance(value, types.ModuleType)
             return _Library(value, self) if wanted or value is np.r_ or value is np.c_ else value
         if package in sys.stdlib_module_names and package != "__main__":
