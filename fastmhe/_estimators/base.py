@@ -35,8 +35,7 @@ class BaseEstimator(Runner):
 
     _kind: str
     _memory: Memory
-    # The time stamp of the last run's last row, and the sample count after that run.
-    _last_run: tuple[float, int] = (0.0, -1)
+    _last_run = logs.LastRow()
 
     @property
     def model(self) -> Model:
@@ -55,10 +54,10 @@ class BaseEstimator(Runner):
         """`step` over the rows of a log, in compiled code. Warns once if any sample failed.
 
         Args:
-            Y: The measurements, one row per sample. Columns of a DataFrame are matched by name.
+            Y: The measurements, one row per sample. A table's columns are matched by name.
             U: The inputs. Row k is applied after y[k].
-            t: Each row's time. A following call with `t` continues on the same clock. For a
-                continuous model, a DataFrame's time index serves too.
+            t: Each row's time. A following call with `t` continues on the same clock. A table's
+                time index or time column serves too.
             Q, R: A covariance for each row, in place of the estimator's own. A row's Q belongs to
                 the step after it, and is not scaled by its length.
 
@@ -223,8 +222,8 @@ class BaseEstimator(Runner):
             self._continue_clock(log)
             results = self._memory.layout.results(len(log.Y))
             runs.run(self._memory, log, results)
-            if log.t is not None and len(log.t):
-                self._last_run = (float(log.t[-1]), self._memory.est.samples)
+            if len(log.Y):
+                self._last_run = logs.last_row(log, self._memory.est.samples)
             return history(self._memory, log, results)
 
     def _rebuild(
@@ -238,7 +237,11 @@ class BaseEstimator(Runner):
         memory = Memory(spec, capacity)
         if saved:
             snapshot.put(memory, saved)
-            self._last_run = (float(saved["last_time"]), int(saved["last_time_samples"]))
+            self._last_run = logs.LastRow(
+                float(saved["last_time"]),
+                int(saved["last_time_samples"]),
+                float(saved.get("last_time_origin", np.nan)),
+            )
         if hasattr(self, "_memory"):
             memory.est.notices = self._memory.est.notices
         self._memory = memory
@@ -255,8 +258,8 @@ class BaseEstimator(Runner):
             warnings.warn(text, RuntimeWarning, stacklevel)
 
     def _snapshot(self) -> snapshot.Snapshot:
-        time, samples = self._last_run
-        clock = {"last_time": np.array(time), "last_time_samples": np.array(samples)}
+        keys = ("last_time", "last_time_samples", "last_time_origin")
+        clock = dict(zip(keys, map(np.array, self._last_run), strict=True))
         return snapshot.take(self._memory) | clock
 
     def _make_room(self, samples: int, name: str, Q: Array | None, R: Array | None) -> None:
@@ -274,20 +277,12 @@ class BaseEstimator(Runner):
 
     def _continue_clock(self, log: CheckedLog) -> None:
         """The last run had to guess the step after its last row. Redoes it with the true one."""
-        est, (time, samples) = self._memory.est, self._last_run
-        if log.t is None or not len(log.t) or samples != est.samples or est.updated:
+        est = self._memory.est
+        if self._last_run.samples != est.samples or est.updated:
             return
-        if log.t[0] < time:
-            raise ValueError(
-                f"t starts at {float(log.t[0])!r}, but the last run ended at {time!r}: time would "
-                "run backwards. Call reset() to start a new log."
-            )
-        dt = self.model._step
-        # Date-times are large numbers, whose difference is off by their rounding.
-        if log.t[0] == time:
-            dt = 0.0
-        elif abs(log.t[0] - time - dt) > np.spacing(abs(time)):
-            dt = logs.check_steps(self.model, log.t[:1] - time, "t")[0]
+        dt = logs.step_since(self.model, self._last_run, log)
+        if dt is None or (dt and log.t is None):
+            return
         est.sample.assign(dt=dt, has_u=False)
         self._memory.enter("logs.retime")
 
@@ -356,10 +351,9 @@ class BaseEstimator(Runner):
         model, delay = self.model, self._check_delay(delay)
         replace = checks.flag(replace, "replace")
         if updates:
-            y = checks.vector(frames.sample(y, model.outputs), "y", model.ny, "output")
-            logs.check_measurements(y, "y")
+            y, u = logs.check_sample(model, y, u)
         if u is not None:
-            u = checks.vector(frames.sample(u, model.inputs), "u", model.nu, "input")
+            u = checks.vector(frames.sample(u, model.inputs, "u"), "u", model.nu, "input")
             checks.require_finite(u, "u")
         elif predicts:
             self._require_input("u")

@@ -19,7 +19,7 @@ from fastmhe._formulation.specification import Specification
 from fastmhe._io import plot
 from fastmhe._io.logs import CheckedLog
 from fastmhe._io.plot import Panel
-from fastmhe._io.report import Report, describe_group, judge_innovations, undetermined_groups
+from fastmhe._io.report import Report, describe_group, judge_outputs, undetermined_groups
 from fastmhe._schema.estimator import LONG_STEP, Results
 from fastmhe._schema.status import LAST_OK, Status
 
@@ -134,16 +134,16 @@ class History:
             True
         """
         self._require_samples("report on")
-        fits, findings, groups = {}, [], []
+        fits: dict[str, Any] = {}
+        findings, groups = [], []
         if not self.ok.all():
             first = self.status[np.argmin(self.ok)]
             findings.append(f"{np.sum(~self.ok)} of {len(self)} samples failed, first with {first}")
         if np.isnan(self._innovation_variance).all():
             findings.append("smooth() leaves no innovations. Use run() to check Q and R.")
         else:
-            for name, column in zip(self._spec.model.outputs, self.innovation.T, strict=True):
-                fits[name], misfits = judge_innovations(name, column)
-                findings += misfits
+            fits, misfits = judge_outputs(self._spec.model.outputs, self.innovation)
+            findings += misfits
         start, raised = review.solve_as_whole(
             self._spec, self._log, self._augmented, self.P, self._values
         )

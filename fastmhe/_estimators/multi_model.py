@@ -19,6 +19,7 @@ from fastmhe._formulation.specification import (
     MixturePlan,
     Specification,
 )
+from fastmhe._io import labelled
 from fastmhe._model import Model
 from fastmhe._model.mixture import mixed_matrices, mixed_model
 from fastmhe._model.stage import MAX_DIMENSION, Ramped, StageFunction, Traced
@@ -94,9 +95,9 @@ class MultiModelMHE(WindowEstimator):
             largest_change=checks.positive(change, "max_weight_change"),
             iterations=_check_iterations(iterations, model, solver["horizon"]),
             shares_outputs=_share_outputs(models),
-            model_error=checks.covariance(error, "model_error", model.nx, "state"),
-            model_error_bounds=checks.bounds(
-                model_error_bounds, "model_error_bounds", model.nx, "state"
+            model_error=labelled.covariance(error, "model_error", model, "state"),
+            model_error_bounds=labelled.bounds(
+                model_error_bounds, "model_error_bounds", model, "state"
             ),
         )
         self._rebuild(Specification(**problem, **solver, mixture=plan))

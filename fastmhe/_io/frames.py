@@ -78,16 +78,12 @@ def frame(
     return Frame(array, found[0] if found else (), spare)
 
 
-def channels(value: Any, name: str, names: Sequence[str], named: bool) -> Any:
-    return frame(value, name, names, named).values
-
-
 def goes_by_name(value: Any, labelled: Labelled, names: Sequence[str]) -> bool:
     """Labels that match no name go by position, except in a mapping, which promises no order."""
     return by_name(labelled, names) or isinstance(value, Mapping | np.void)
 
 
-def sample(value: Any, names: Sequence[str], name: str = "The row") -> Any:
+def sample(value: Any, names: Sequence[str], name: str) -> Any:
     """One value for each of `names`, from a labelled row. Anything else passes through."""
     row = tables.labelled(value, names)
     if row is None or not goes_by_name(value, row, names):

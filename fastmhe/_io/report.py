@@ -172,11 +172,6 @@ def judge_outputs(names: Sequence[str], innovations: Array) -> tuple[dict[str, F
     return fits, findings + [f"{v.name}: {text}" for v in verdicts for text in v.findings(doubted)]
 
 
-def judge_innovations(name: str, innovations: Array) -> tuple[Fit, list[str]]:
-    fits, findings = judge_outputs([name], innovations[:, None])
-    return fits[name], findings
-
-
 def undetermined_groups(names: Sequence[str], prior: Array, P: Array) -> list[tuple[str, ...]]:
     """From independent prior variances, and the covariance P that is left after the log."""
     from scipy.sparse.csgraph import connected_components

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._io import frames
+from fastmhe._io import labelled, logs
 from fastmhe._model import quaternions
 from fastmhe._model.evaluation import PointFunction
 
@@ -20,15 +20,16 @@ def simulate(
     model: "Model", x0: Any, U: Any, steps: Any, Q: Any, R: Any, rng: Any
 ) -> tuple[Array, Array]:
     nx = model.nx
-    start = checks.require_finite(checks.vector(x0, "x0", nx, "state", broadcast=True), "x0")
+    start = checks.require_finite(labelled.vector(x0, "x0", model, "state", broadcast=True), "x0")
     inputs = _inputs(model, U, steps)
     count = len(inputs)
     try:
         generator = np.random.default_rng(rng)
     except (TypeError, ValueError):
         raise TypeError(f"rng must be a seed or a NumPy Generator, not {rng!r}.") from None
-    process = _noise(generator, Q, "Q", count, model.nw, "process noise")
-    sensor = _noise(generator, R, "R", count, model.ny, "output")
+    Q = None if Q is None or not model.nw else labelled.covariance(Q, "Q", model, "noise")
+    R = None if R is None else labelled.covariance(R, "R", model, "output")
+    process, sensor = _noise(generator, Q, count, model.nw), _noise(generator, R, count, model.ny)
 
     advance, measure = PointFunction(model._dynamics), PointFunction(model._output)
     advance.known[:] = measure.known[:] = model._known
@@ -62,19 +63,15 @@ def _inputs(model: "Model", U: Any, steps: Any) -> Array:
         if steps is None:
             raise ValueError("Give steps, the number of samples to simulate.")
         return np.empty((steps, 0))
-    U = frames.channels(U, "U", model.inputs, model._named_inputs)
-    inputs = checks.require_finite(checks.log(U, "U", model.nu, "input"), "U")
+    inputs = logs.check_inputs(model, U)
     if steps not in (None, len(inputs)):
         raise ValueError(f"steps is {steps}, but U has {len(inputs)} rows. Leave steps out.")
     return inputs
 
 
-def _noise(
-    generator: np.random.Generator, covariance: Any, name: str, count: int, size: int, noun: str
-) -> Array:
-    if covariance is None or not size:
+def _noise(generator: np.random.Generator, matrix: Array | None, count: int, size: int) -> Array:
+    if matrix is None:
         return np.zeros((count, size))
-    matrix = checks.covariance(covariance, name, size, noun)
     # The symmetric root of the correlations exists for a singular matrix, in any units.
     deviation = np.sqrt(np.diag(matrix))
     scale = np.where(deviation > 0, deviation, 1.0)

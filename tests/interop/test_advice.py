@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import fastmhe as fm
-from fastmhe._io.report import judge_outputs
 
 WALK = fm.Model.linear(1.0, None, 1.0)
 TRUE = {"Q": 0.01, "R": 1.0, "x0": 0, "P0": 1}
@@ -96,10 +95,12 @@ def test_missing_dynamics_stay_correlated_after_a_fit_until_they_have_a_state():
 
 
 def test_one_correlated_output_keeps_P_from_being_called_cautious():
-    small = 0.5 * NOISE
-    assert "cautious" in " ".join(judge_outputs("ab", np.c_[small, NOISE[::-1]])[1])
+    def beside(other):
+        return said(run(np.c_[0.5 * NOISE, other], fm.Model.linear(1, None, [[1], [1]]), Q=0, P0=0))
+
+    assert "cautious" in beside(NOISE[::-1])
     for other in (SLOW_NOISE, 2 * NOISE, NOISE + 1):
-        assert "cautious" not in " ".join(judge_outputs("ab", np.c_[small, other])[1])
+        assert "cautious" not in beside(other)
 
 
 def test_a_bias_calls_for_an_offset():

@@ -255,3 +255,19 @@ def test_no_table_library_is_imported():
         " {'pandas', 'polars', 'pyarrow', 'xarray'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[[1.]] set()\n"
+
+
+def test_one_row_may_hold_outputs_and_inputs():
+    stepped = estimator()
+    x = [stepped.step(row).x for _, row in FRAME.iterrows()]
+    assert_array_equal(x, estimator().run(Y, U).x)
+
+
+def test_labels_in_update_simulate_and_a_mix_of_models():
+    def outcomes(row):
+        start = {"horizon": 2, "Q": 1, "R": 1, "x0": 0, "P0": 1}
+        mix = fm.MultiModelMHE([MODEL] * 2, model_error=row, model_error_bounds=(-9, row), **start)
+        simulated = MODEL.simulate(row, U, Q=row, R=row, rng=0)[1]
+        return np.vstack([estimator().update(Y[0], U[0], R=row).x, simulated, mix.run(Y, U).x])
+
+    assert_array_equal(outcomes(pd.Series({"level": 2.0, "heat": 0.5})), outcomes([0.5, 2]))

@@ -169,3 +169,50 @@ def test_equal_times_in_a_file(model, clock, tmp_path):
     path.write_text("time,y0\n" + "".join(f"{clock}{t},1\n" for t in (0, 0, 0.5, 0.5, 0.5, 1)))
     log = logs.check_log(model, *fm.read_log(path, model))
     assert_array_equal(log.dt, [0, 0.5, 0, 0, 0.5, 0.5])
+
+
+@pytest.mark.parametrize("horizon", [0, 3])
+@pytest.mark.parametrize("cut", [1, 3, 4])
+@pytest.mark.parametrize("source", ["files", "frames", "one of each"])
+def test_logs_with_date_times_follow_each_other(source, cut, horizon, tmp_path):
+    def new():
+        settings = {"Q": 1, "R": 1, "x0": 0, "P0": 1}
+        return fm.MHE(CLOCK, horizon=horizon, **settings) if horizon else fm.EKF(CLOCK, **settings)
+
+    def run(estimator, part, as_file):
+        if not as_file:
+            return estimator.run(part).x
+        part.to_csv(tmp_path / "log.csv")
+        Y, U, t = fm.read_log(tmp_path / "log.csv", CLOCK)
+        return estimator.run(Y, U, t=t).x
+
+    log = pd.DataFrame({"y0": np.sin(SECONDS)}, LOCAL.rename("time"))
+    earlier, later = new(), new()
+    first = run(earlier, log[:cut], source != "frames")
+    earlier.save(tmp_path / "state.npz")
+    later.restore(tmp_path / "state.npz")
+    for estimator in (earlier, later):
+        second = run(estimator, log[cut:], source == "files")
+        assert_allclose(np.r_[first, second], new().run(log).x, atol=1e-9)
+        with pytest.raises(ValueError, match="starts at 2025-10-26T00:59:58.* run backwards"):
+            run(estimator, log, source == "files")
+
+
+@pytest.mark.parametrize("horizon", [0, 3])
+def test_a_discrete_model_follows_the_times_from_log_to_log(horizon):
+    def new():
+        start = {"Q": 1, "R": 1, "x0": 0, "P0": 1}
+        return fm.MHE(COUNTER, horizon=horizon, **start) if horizon else fm.EKF(COUNTER, **start)
+
+    log, estimator = pd.Series(np.sin(np.arange(6)), [0, 0.5, 0.5, 1, 1.5, 2]), new()
+    pieces = [estimator.run(log.iloc[k : k + 2]).x for k in (0, 2, 4)]
+    assert_allclose(np.vstack(pieces), new().run(log).x, atol=1e-9)
+    with pytest.warns(RuntimeWarning, match=r"starts \+8 from the end of the last run"):
+        estimator.run(log.set_axis(log.index + 10))
+
+
+def test_pieces_whose_time_columns_start_again_follow_with_a_warning():
+    estimator, piece = fm.EKF(CLOCK, Q=1, R=1, x0=0, P0=1), {"time": SECONDS, "y0": BLANK}
+    estimator.run(piece)
+    with pytest.warns(RuntimeWarning, match="counts as following dt later"):
+        assert_allclose(estimator.run(piece).x[:, 0], SECONDS + 4.5)

@@ -45,7 +45,7 @@ def set_covariances(sample: Sample, Q: Array | None, R: Array) -> None:
 
 def new_log(log: CheckedLog, results: Results, sample: Sample) -> Log:
     """Also readies the sample for what all rows share."""
-    native = Log(Y=log.Y, U=log.U, dt=log.dt, timed=log.t is not None, results=results)
+    native = Log(Y=log.Y, U=log.U, dt=log.dt, timed=bool(log.times), results=results)
     if log.Q is not None and log.Q.ndim == 3:
         native.noise_factor, native.given_variance = ldl(log.Q)
     elif log.Q is not None:
