@@ -19,7 +19,7 @@ NAN, INF = np.nan, np.inf
     [
         ("R", np.eye(3), r"R has shape \(3, 3\), but the model has 2 outputs"),
         ("R", [[1, 0.5], [0, 1]], "R is not symmetric"),
-        ("R", 0, "R holds the variance 0"),
+        ("R", -1, "R holds the variance -1"),
         ("R", np.ones((2, 2)), "R is not positive definite"),
         ("Q", -1, "Q holds the variance -1"),
         ("Q", [1, 2], "Q has shape"),

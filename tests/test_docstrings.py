@@ -15,7 +15,7 @@ METHODS = {
     f"{owner.__name__}.{name}": member
     for owner in (fm.MHE, fm.Model, fm.History)
     for name, member in inspect.getmembers(owner, inspect.isroutine)
-    if not name.startswith("_")
+    if callable(member) and not name.startswith("_")
 }
 # Only the library builds these.
 RESULTS = (fm.Model, fm.Estimate, fm.History, fm.Status)

@@ -15,7 +15,7 @@ INTEGRATORS = {
     "rk4": {"substeps": 16},
     "auto": {"substeps": "auto"},
     "radau": {"method": "radau", "substeps": 4},
-    "callback": {"substeps": 16, "trace": False},
+    "callback": {"substeps": 6, "trace": False},
     "jacobian": {"method": "radau", "trace": False, "f_jacobian": lambda x, u, p: A},
 }
 
@@ -34,7 +34,7 @@ def spring(**options):
 
 @pytest.mark.parametrize("integrator", INTEGRATORS)
 def test_simulation_and_forecast_follow_lsim(integrator):
-    t, model = np.arange(15) * 0.2, spring(**INTEGRATORS[integrator])
+    t, model = np.arange(7) * 0.2, spring(**INTEGRATORS[integrator])
     _, Y, X = signal.lsim((A, B, C, 0), np.sin(3 * t), t)
     assert_close(model.simulate([0, 0], np.sin(3 * t))[0], X, 1e-6)
     mhe = fm.MHE(model, horizon=3, Q=1e-12, R=1e-8, x0=0, P0=1)

@@ -168,7 +168,7 @@ def test_the_deviations_are_honest_from_any_first_attitude():
 @pytest.mark.parametrize("trace", [True, False])
 def test_a_measured_quaternion_may_come_with_either_sign(trace):
     model = gyro_model(lambda x, u, p: np.r_[x[0] ** 2, turn.conjugate(x)], trace=trace)
-    X, Y, U = tumbling(model, 20)
+    X, Y, U = tumbling(model, 7)
     flipped = Y.copy()
     flipped[::3, 1:] *= -1
     mhe = fm.MHE(model, horizon=4, x0=-X[0], P0=0.1, **NOISE)

@@ -138,6 +138,8 @@ def tune(
         (array([[1.]]), array([[4.]]))
     """
     spec = check_extended_filter(model, Q, R, x0, P0, clip, estimate)
+    if not spec.R.any():
+        raise ValueError("R holds the variance 0 alone, which would stay. Start from a guess.")
     log = logs.check_log(model, Y, U, t)
     process, sensor = _Covariance(spec.Q), _Covariance(spec.R)
     split, is_variance = len(process.is_variance), process.is_variance + sensor.is_variance

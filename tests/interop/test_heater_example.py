@@ -42,7 +42,7 @@ def test_the_slower_log_runs_on_its_own_time_stamps(heater, tmp_path):
     log, out = DATA / "heater_3s.csv", tmp_path / "out.csv"
     rows = load(log)
     mhe = fm.MHE(heater["model"], **heater["settings"], estimate=heater["unknowns"])
-    steps = np.diff(rows[:, 0], append=1e3)
+    steps = np.diff(rows[:, 0], append=rows[-1, 0] + 3)
     expected = [mhe.step(row[3:], row[1:3], dt=dt).x for row, dt in zip(rows, steps, strict=True)]
     assert heater["main"]([str(log), "-o", str(out)]) == 0
     assert_allclose(load(out)[:, :4], expected, rtol=1e-9)
