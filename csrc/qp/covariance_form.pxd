@@ -13,8 +13,8 @@ from qp.downdates cimport apply_pending, matrix_times, subtract_square
 from qp.noise cimport (
     add_noise, add_noise_covariance, factor_noise, noise_backward, noise_forward, noise_gradient,
 )
-from qp.rows cimport Direction, add_row, along, peak_along, row_direction, set_scale
-from qp_schema cimport CANCELLATION, WIDEST, Qp
+from qp.rows cimport Direction, add_row, along, exact_terms, peak_along, row_direction, set_scale
+from qp_schema cimport CANCELLATION, ROUNDING, WIDEST, Qp
 
 
 cdef inline void predict_covariance(Qp* qp, Size k, double* P, Size n, Size ld) noexcept nogil:
@@ -54,6 +54,8 @@ cdef inline bint measurement_update(Qp* qp, Size k, double* P, Size n, Size ld) 
         if peak > qp.condition * resolved:
             qp.condition = peak / resolved
         if not (peak < CANCELLATION * resolved):
+            return False
+        if variance == 0 and total <= (ROUNDING * exact_terms(qp, k, i)) ** 2:
             return False
         qp.factor.precision[row] = 1 / total
         pending = subtract_square(qp, P, qp.factor.precision[row], gain, pending, n, ld)

@@ -1,11 +1,11 @@
 # Covariances of a solved QP, read from its factor.
 
-from libc.math cimport INFINITY, fabs, isfinite
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.string cimport memcpy, memset
-from kernels cimport Size, clear, combine
+from kernels cimport Size, clear, combine, dot
 from qp.householder cimport triangularize
 from qp.riccati cimport restart_factor
-from qp.root_form cimport stage_root, undo_rows, undo_time_update
+from qp.root_form cimport load_row, stage_root, undo_rows, undo_time_update
 from qp.rows cimport center, rows_at, set_variance
 from qp_schema cimport Qp
 
@@ -63,19 +63,38 @@ cdef inline void last_covariance(Qp* qp, double* out) noexcept nogil:
             out[i * n + j] = out[j * n + i] = P[i * qp.ld + j]
 
 
-cdef inline void smooth_covariance(Qp* qp, Size k, double* out) noexcept nogil:
+cdef inline void add_row_squares(Qp* qp, Size k, double* y, double* out) noexcept nogil:
+    """Of a column of stage k's root, which is `work.joint`, and y in whitened coordinates."""
+    cdef Size i, j
+    cdef double value
+    for i in range(rows_at(qp, k)):
+        j = qp.residuals.index[i]
+        if i < qp.state_rows:
+            load_row(qp, k, i, qp.work.row)
+            value = dot(qp.joint, qp.joint_ld, qp.work.row, qp.work.joint)
+        elif qp.joint > qp.n:
+            value = qp.work.joint[qp.n + j]
+        else:
+            value = y[qp.n + j] * sqrt(qp.factor.noise_variance[k * qp.nw + j])
+        out[i] += value * value
+
+
+cdef inline void smooth_covariance(Qp* qp, Size k, double* out, bint of_rows) noexcept nogil:
     """Takes the root of the smoothed covariance, in whitened coordinates, back through stage k."""
-    cdef Size i, j, n = qp.n, count = qp.n + qp.nw, ld = qp.ld
+    cdef Size i, j, n = qp.n, count = qp.n + qp.nw, ld = qp.ld, size = qp.rows if of_rows else n * n
     cdef double* smoothed = qp.work.smoothed
     cdef double* y = qp.work.whitened
-    memset(out, 0, n * n * sizeof(double))
+    memset(out + k * size, 0, size * sizeof(double))
     for j in range(count):
         for i in range(count):
             y[i] = smoothed[j * ld + i] if i < n and j < n else (i == j)
         if k + 1 < qp.stages:
             undo_time_update(qp, k, y)
         combine(qp.joint_ld, qp.joint, 1, stage_root(qp, k), y, NULL, qp.work.joint)
-        add_square(n, qp.work.joint, out)
+        if of_rows:
+            add_row_squares(qp, k, y, out + k * size)
+        else:
+            add_square(n, qp.work.joint, out + k * size)
         undo_rows(qp, k, y, False)
         memcpy(smoothed + j * ld, y, n * sizeof(double))
     triangularize(
@@ -84,22 +103,27 @@ cdef inline void smooth_covariance(Qp* qp, Size k, double* out) noexcept nogil:
     )
 
 
+cdef inline void start_smoothing(Qp* qp) noexcept nogil:
+    cdef Size j
+    for j in range(qp.n):
+        clear(qp.ld, qp.work.smoothed + j * qp.ld)
+        qp.work.smoothed[j * qp.ld + j] = 1
+
+
 cdef inline void all_covariances(Qp* qp, double* out) noexcept nogil:
     """The smoothed n-by-n covariance of each stage, built from square roots.
 
     The way back finds each stage's reflections again. Kept, they would take a third of the memory.
     """
-    cdef Size j, k, visit, last = qp.stages - 1
+    cdef Size k, visit, last = qp.stages - 1
     restart_factor(qp, True)
     qp.root.two_stages_only = True
-    for j in range(qp.n):
-        clear(qp.ld, qp.work.smoothed + j * qp.ld)
-        qp.work.smoothed[j * qp.ld + j] = 1
+    start_smoothing(qp)
     for visit in range(2 * last + 1):
         k = visit if visit < last else 2 * last - visit
         # So that the result is the same whichever stages were factored in between.
         clear(qp.joint_ld, qp.factor.peak)
         qp.solver.factor_roots(qp, k, k + 1)
         if visit >= last:
-            smooth_covariance(qp, k, out + k * qp.n * qp.n)
+            smooth_covariance(qp, k, out, False)
     qp.root.two_stages_only = False

@@ -12,7 +12,7 @@ from kernels cimport (
 )
 from qp.householder cimport reflect, swap, triangularize
 from qp.noise cimport add_noise, factor_noise
-from qp.rows cimport add_row, set_scale
+from qp.rows cimport add_row, exact_terms, set_scale
 from qp_schema cimport ACTIVATION, DIFFUSE, ROUNDING, WIDE, WIDEST, Qp
 
 
@@ -156,7 +156,7 @@ cdef inline void update_with_row(Qp* qp, Size k, Size i) noexcept nogil:
     """Carlson's measurement update, by Givens rotations."""
     cdef Size j, m = qp.joint, ld = qp.joint_ld
     cdef Size row = k * qp.rows + i, slot = slot_of(qp, k) * qp.state_rows + i
-    cdef double peak, length, variance = qp.system.variance[row], total = variance
+    cdef double peak, terms, length, variance = qp.system.variance[row], total = variance
     cdef double* column
     cdef double* a = qp.work.projection
     cdef double* gain = qp.factor.gain + slot * ld
@@ -171,9 +171,10 @@ cdef inline void update_with_row(Qp* qp, Size k, Size i) noexcept nogil:
     clear(ld, gain)
     clear(ld, qp.root.narrow_gain + slot * ld)
     update[0] = RowUpdate(0, 0, 0, 0, 0)
-    if qp.penalties.variance[row] == 0 and total <= ROUNDING * ROUNDING * peak:
+    terms = max(peak, exact_terms(qp, k, i) ** 2)
+    if qp.penalties.variance[row] == 0 and total <= ROUNDING * ROUNDING * terms:
         # The row repeats earlier ones. If it is violated, a huge multiplier says so.
-        qp.factor.precision[row] = 1 / (ACTIVATION * ACTIVATION * peak) if peak > 0 else 0
+        qp.factor.precision[row] = 1 / (ACTIVATION * ACTIVATION * terms) if terms > 0 else 0
         return
     update.count = order_columns(qp, stage_root(qp, k), a, rotations(qp, k, i))
     update.length = update.narrow_length = sqrt(variance)

@@ -71,6 +71,17 @@ cdef inline void set_scale(Qp* qp, Size i, double variance) noexcept nogil:
     qp.factor.scale[i] = widest if deviation > widest else deviation
 
 
+cdef inline double exact_terms(Qp* qp, Size k, Size i) noexcept nogil:
+    """The size of the terms of a measurement without noise, whose rounding is all its error."""
+    cdef Size j
+    cdef double total = 0
+    if qp.penalties.nominal[k * qp.rows + i] == 0 and i < qp.dense_rows:
+        for j in range(qp.n):
+            total += fabs(dense_row(qp, k, i, qp.ld)[j]) * qp.dynamics.magnitude[j]
+        total += fabs(qp.residuals.offset[k * qp.rows + i])
+    return total
+
+
 cdef inline double row_scale(Qp* qp, int64_t k, int64_t i) noexcept nogil:
     """A typical deviation of a row's value, so that tolerances do not depend on units."""
     cdef Size j
@@ -86,4 +97,4 @@ cdef inline double row_scale(Qp* qp, int64_t k, int64_t i) noexcept nogil:
         total += fabs(dense_row(qp, k, i, qp.ld)[j]) * qp.factor.scale[j]
     for j in range(qp.joint - qp.n):
         total += fabs(qp.residuals.D[(k * qp.dense_rows + i) * qp.nw + j]) * deviation[j]
-    return total
+    return max(total, exact_terms(qp, k, i) / WIDE)

@@ -7,6 +7,7 @@ from qp.arrival cimport next_root, tail_gradient
 from qp.barrier cimport Inequality
 from qp.covariances cimport all_covariances, last_covariance, relax
 from qp.interior_point cimport solve_without_inequalities
+from qp.marginals cimport row_variances
 from qp.objective cimport merit, objective
 from qp.riccati cimport factor_roots, filter_covariances, riccati, smooth_covariances, solve_roots
 from qp.root_form cimport Rotation, RowUpdate
@@ -28,6 +29,7 @@ cdef inline tuple describe_solver(size_t address):
     solver.relax = relax
     solver.last_covariance = last_covariance
     solver.all_covariances = all_covariances
+    solver.row_variances = row_variances
     solver.next_root = next_root
     solver.tail_gradient = tail_gradient
     solver.filter_covariances = filter_covariances

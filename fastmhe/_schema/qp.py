@@ -184,6 +184,7 @@ class QpSolver(Struct):
     relax: Annotated[Routine, qp_action]
     last_covariance: Annotated[Routine, qp_output]
     all_covariances: Annotated[Routine, qp_output]
+    row_variances: Annotated[Routine, qp_output]
     next_root: Annotated[Routine, qp_output]
     tail_gradient: Annotated[Routine, qp_action]
     # The sweeps, which only the solver itself calls.
