@@ -8,9 +8,12 @@ import weakref
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np  # noqa: E402
+import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 from fastmhe._codegen import layout  # noqa: E402
+from fastmhe._model import compiler  # noqa: E402
+from fastmhe._model.llvm import arithmetic, traced  # noqa: E402
 
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=40, derandomize=True, **_COMMON)
@@ -34,3 +37,23 @@ if "libasan" in os.environ.get("LD_PRELOAD", ""):
     for name, module in list(sys.modules.items()):
         if name.startswith("fastmhe") and getattr(module, "aligned_zeros", None) is usual:
             module.aligned_zeros = exactly_sized_zeros
+
+
+@pytest.fixture(params=["scalar", "lanes", "in pieces", "by step", "by stage"])
+def form(request, monkeypatch):
+    """Each way of laying out the code, whatever the model's size."""
+    if request.param in ("by step", "by stage"):
+        monkeypatch.setattr(traced, "_unrolled_limit", lambda task: 0)
+    else:
+        monkeypatch.setattr(
+            traced, "_MOST_SCALAR_WORK", np.inf if request.param == "scalar" else -1
+        )
+        monkeypatch.setattr(traced, "_MOST_NARROW_WORK", -1)
+    if request.param == "in pieces":
+        for name in ("_SHORT", "_LONGEST_WHOLE", "_PIECE"):
+            monkeypatch.setattr(arithmetic, name, 150)
+    if request.param == "by stage":
+        monkeypatch.setattr(traced, "_LONGEST_REPEATED_RATE", 0)
+    compiler._code.cache_clear()
+    yield
+    compiler._code.cache_clear()

@@ -1,6 +1,7 @@
 """Sparse forward differentiation, from one graph into another."""
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 
 from fastmhe._model.graph import CONDITIONS, ONE, ZERO, Expression, Graph, Leaf
@@ -68,6 +69,9 @@ def _tangent(
             d: graph.select(values[0], first.get(d, ZERO), second.get(d, ZERO))
             for d in first | second
         }
+    if operation in _ON_ARRAYS:
+        slopes = _ON_ARRAYS[operation](graph, values, tangents)
+        return {direction: slope for direction, slope in slopes.items() if slope != ZERO}
     if operation == "mul" and values[0] == values[1] and tangents[0] is tangents[1]:
         return combination(graph, [(graph.add(values[0], values[0]), tangents[0])])
     terms = []
@@ -83,6 +87,41 @@ def _tangent(
             partial = ONE
         terms.append((partial, tangent))
     return combination(graph, terms)
+
+
+def _of_array(graph: Graph, values: list[int], tangents: list[Tangent]) -> Tangent:
+    columns: dict[Hashable, list[int]] = defaultdict(lambda: [ZERO] * len(values))
+    for i, tangent in enumerate(tangents):
+        for direction, slope in tangent.items():
+            columns[direction][i] = slope
+    return {direction: graph.array(column) for direction, column in columns.items()}
+
+
+def _of_entry(graph: Graph, values: list[int], tangents: list[Tangent]) -> Tangent:
+    index = values[1]
+
+    def along(slopes: int) -> int:
+        # Each value of an estimated table is a direction, in which no other value moves.
+        if index not in graph.constants and len(moved := graph.nonzero(slopes).nonzero()[0]) == 1:
+            chosen = graph.apply("eq", index, graph.constant(moved[0]))
+            return graph.select(chosen, graph.at(slopes, moved[0]), ZERO)
+        return graph.entry(slopes, index)
+
+    return {direction: along(slopes) for direction, slopes in tangents[0].items()}
+
+
+def _of_product(graph: Graph, values: list[int], tangents: list[Tangent]) -> Tangent:
+    total = {d: graph.product(slopes, values[1]) for d, slopes in tangents[0].items()}
+    for direction, slopes in tangents[1].items():
+        term = graph.product(values[0], slopes)
+        if (other := total.get(direction)) is not None:
+            rows = range(graph.length(term))
+            term = graph.array([graph.add(graph.at(other, i), graph.at(term, i)) for i in rows])
+        total[direction] = term
+    return total
+
+
+_ON_ARRAYS = {"array": _of_array, "entry": _of_entry, "product": _of_product}
 
 
 def _partial(graph: Graph, operation: str, position: int, a: int, b: int, result: int) -> int:

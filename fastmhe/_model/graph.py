@@ -1,5 +1,6 @@
 """Expression graphs: each distinct operation exists once, and constants fold as it is built."""
 
+import itertools
 import math
 from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
@@ -8,15 +9,17 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from fastmhe._model import array_nodes
+
 # (operation, arguments, number). The number is a constant's value or a leaf's index.
-Node = tuple[str, tuple[int, ...], float]
+Node = tuple[str, tuple[int, ...], Any]
 # What a graph reads, such as ("x", 2).
 Leaf = tuple[str, int]
 
 ZERO, ONE = 0, 1
 CONDITIONS = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
 _COMMUTATIVE = frozenset({"add", "unfused_add", "mul", "eq", "ne", "and", "or"})
-_SIMPLIFIED = frozenset({"add", "sub", "neg", "mul", "div", "power", "select"})
+_SIMPLIFIED = frozenset({"add", "sub", "neg", "mul", "div", "power", "select", "entry", "product"})
 # The operations that NumPy does not have under the same name.
 ON_NUMBERS: dict[str, Callable] = {
     "unfused_add": np.add,  # never simplified, nor fused with a product
@@ -33,6 +36,9 @@ ON_NUMBERS: dict[str, Callable] = {
     "or": np.logical_or,
     "not": np.logical_not,
     "select": np.where,
+    "array": array_nodes.array,
+    "entry": array_nodes.entry,
+    "product": array_nodes.product,
     "erf": np.vectorize(math.erf),
     "erfc": np.vectorize(math.erfc),
 }
@@ -70,7 +76,9 @@ class Graph:
     def _overflow(self) -> NoReturn:
         raise GraphTooLarge
 
-    def constant(self, value: float) -> int:
+    def constant(self, value: float | bytes) -> int:
+        if isinstance(value, bytes):
+            return self.table(np.frombuffer(value))
         value = float(value) if value == value else math.nan  # one NaN, found by identity
         index = self._intern(("constant", (), value))
         self.constants.setdefault(index, value)
@@ -146,10 +154,62 @@ class Graph:
             return a if self.constants[condition] else b
         return a if a == b else self._intern(("select", (condition, a, b), 0))
 
+    def table(self, values: Any) -> int:
+        """An array of numbers. Unlike a single number, it is not among the `constants`."""
+        data = np.asarray(values, float).tobytes()
+        return self._intern_array(("constant", (), data), len(data) // 8)
+
+    def array(self, entries: Sequence[int]) -> int:
+        if all(map(self.constants.__contains__, entries)):
+            return self.table([*map(self.constants.get, entries)])
+        return self._intern_array(("array", tuple(entries), 0), len(entries))
+
+    def _intern_array(self, node: Node, work: int) -> int:
+        return self._intern(node)
+
+    def length(self, array: int) -> int:
+        operation, arguments, data = self.nodes[array]
+        if operation == "product":
+            return self.length(arguments[0]) // self.length(arguments[1])
+        return len(arguments) or len(data) // 8
+
+    def nonzero(self, array: int) -> np.ndarray:
+        """Which entries of a table or an "array" may be other than zero."""
+        _, arguments, data = self.nodes[array]
+        return (np.array(arguments) if arguments else np.frombuffer(data)) != 0
+
+    def entry(self, array: int, index: int) -> int:
+        if index not in self.constants:
+            return self._intern(("entry", (array, index), 0))
+        return self.at(array, int(min(max(0, self.constants[index]), self.length(array) - 1)))
+
+    def at(self, array: int, place: int) -> int:
+        operation, arguments, data = self.nodes[array]
+        if operation == "product":
+            return self._intern(("entry", (array, self.constant(place)), 0))
+        return arguments[place] if arguments else self.constant(np.frombuffer(data)[place])
+
+    def product(self, matrix: int, vector: int) -> int:
+        """Of two tables or "array" nodes. A small or sparse one becomes its scalar sums."""
+        (_, left, first), (_, right, second) = self.nodes[matrix], self.nodes[vector]
+        if not left and not right:
+            return self.table(array_nodes.product(np.frombuffer(first), np.frombuffer(second)))
+        columns = self.length(vector)
+        terms = self.nonzero(matrix).reshape(-1, columns) & self.nonzero(vector)
+        if array_nodes.is_dense(int(np.count_nonzero(terms)), terms.size):
+            return self._intern_array(("product", (matrix, vector), 0), terms.size)
+        sums = [ZERO] * len(terms)
+        for i, j in np.argwhere(terms).tolist():
+            term = self.mul(self.at(matrix, i * columns + j), self.at(vector, j))
+            sums[i] = self.add(sums[i], term)
+        return self.array(sums)
+
     def apply(self, operation: str, *arguments: int) -> int:
         """Any operation, by name. The names of functions are NumPy's."""
         if operation in _SIMPLIFIED:
             return getattr(self, operation)(*arguments)
+        if operation == "array":
+            return self.array(arguments)
         if operation in _COMMUTATIVE:
             arguments = tuple(sorted(arguments))
         return self._operation(operation, arguments)
@@ -231,10 +291,10 @@ class Expression:
                 if arguments:
                     function = ON_NUMBERS.get(operation) or getattr(np, operation)
                     values.append(rounded(1.0 * function(*(values[a] for a in arguments))))
+                elif operation == "constant":
+                    values.append(np.frombuffer(number) if isinstance(number, bytes) else number)
                 else:
-                    values.append(
-                        number if operation == "constant" else bind(operation, int(number))
-                    )
+                    values.append(bind(operation, int(number)))
         return [values[index] for index in self.outputs]
 
     def reach(self, leaves: Sequence[Leaf]) -> list[int]:
@@ -243,10 +303,19 @@ class Expression:
         reached: list[int] = []
         for operation, arguments, number in self.nodes:
             mask = bits.get((operation, number), 0)
-            for argument in arguments:
+            for argument in self._read_by(operation, arguments):
                 mask |= reached[argument]
             reached.append(mask)
         return reached
+
+    def _read_by(self, operation: str, arguments: tuple[int, ...]) -> Iterable[int]:
+        """The arguments, but for an entry of a constant matrix's product only its row's terms."""
+        if operation == "entry" and self.nodes[arguments[0]][0] == "product":
+            (_, _, data), (_, vector, _) = (self.nodes[a] for a in self.nodes[arguments[0]][1])
+            if data:
+                row = np.frombuffer(data).reshape(-1, len(vector))[int(self.nodes[arguments[1]][2])]
+                return arguments if row.all() else itertools.compress(vector, row.tolist())
+        return arguments
 
     def dependence(self, variables: Container[Leaf]) -> Dependence:
         levels: list[Dependence] = []
@@ -262,8 +331,9 @@ class Expression:
 
 def _combine(operation: str, levels: list[Dependence]) -> Dependence:
     highest = max(levels)
-    if highest <= Dependence.KNOWN or operation in ("add", "unfused_add", "sub", "neg"):
+    if highest <= Dependence.KNOWN or operation in ("add", "unfused_add", "sub", "neg", "array"):
         return highest
     factors = {"mul": min(levels), "div": levels[-1], "select": levels[0]}
+    factors |= {"product": min(levels), "entry": levels[-1]}
     factor = factors.get(operation, Dependence.NONLINEAR)
     return Dependence.NONLINEAR if factor > Dependence.KNOWN else highest

@@ -7,7 +7,6 @@ import pytest
 from stage_calls import complex_step, evaluate, rk4
 
 from fastmhe._model import Model, compile_functions, compiler
-from fastmhe._model.llvm import arithmetic, traced
 
 PARAMS = {"a": 0.7, "b": 1.3, "c": 0.2}
 
@@ -19,26 +18,6 @@ def coupled(x, u, p, w=(0.0, 0.0)):
 
 def sensors(x, u, p):
     return [x[0] * p["a"], np.exp(x[-1] * p["c"]) + u[1], 2.5, *x[1::3]]
-
-
-@pytest.fixture(params=["scalar", "lanes", "in pieces", "by step", "by stage"])
-def form(request, monkeypatch):
-    """Each way of laying out the code, whatever the model's size."""
-    if request.param in ("by step", "by stage"):
-        monkeypatch.setattr(traced, "_unrolled_limit", lambda task: 0)
-    else:
-        monkeypatch.setattr(
-            traced, "_MOST_SCALAR_WORK", np.inf if request.param == "scalar" else -1
-        )
-        monkeypatch.setattr(traced, "_MOST_NARROW_WORK", -1)
-    if request.param == "in pieces":
-        for name in ("_SHORT", "_LONGEST_WHOLE", "_PIECE"):
-            monkeypatch.setattr(arithmetic, name, 150)
-    if request.param == "by stage":
-        monkeypatch.setattr(traced, "_LONGEST_REPEATED_RATE", 0)
-    compiler._code.cache_clear()
-    yield
-    compiler._code.cache_clear()
 
 
 @pytest.mark.parametrize(("nx", "substeps", "width"), [(1, 1, 8), (3, 3, 2), (7, 0, 4), (9, 2, 8)])

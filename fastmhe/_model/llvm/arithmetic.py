@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
 from fastmhe._model.graph import CONDITIONS, Graph
-from fastmhe._model.llvm import vector_math
+from fastmhe._model.llvm import arrays, vector_math
 from fastmhe._model.llvm.ir import Function, Module, Operand
 
 # Where a vector is kept: the name of a pointer, and a number of vectors past it.
@@ -35,6 +37,7 @@ class Workspace:
     def __init__(self, module: Module, graph: Graph) -> None:
         self.module, self.graph = module, graph
         self.homes: dict[int, Home] = {}
+        self.arrays: dict[int, arrays.Stored] = {}
 
     def reserve(self, count: int) -> int:
         self.module.scratch += count * self.module.width
@@ -45,7 +48,7 @@ class Workspace:
 
     def _schedule(self, outputs: list[int]) -> list[int]:
         """The nodes to compute: a few outputs at a time, whose chains of operations overlap."""
-        done, order = set(self.homes), []
+        done, order = {*self.homes, *self.arrays}, []
         for start in range(0, len(outputs), _SIDE_BY_SIDE):
             group = self.graph.needed(outputs[start : start + _SIDE_BY_SIDE], done)
             distance = dict.fromkeys(group, 0)
@@ -74,6 +77,9 @@ class Workspace:
         for node, home in stores:
             targets.setdefault(node, []).append(home)
         order = self._schedule([*kept, *targets])
+        for operation, arguments, _ in map(graph.nodes.__getitem__, order):
+            if operation == "array":
+                kept |= dict.fromkeys(node for node in arguments if node not in homes)
         order = [n for n in order if n not in graph.constants or n in kept or n in targets]
         if len(order) <= _SHORT:
             order.sort()
@@ -91,7 +97,7 @@ class Workspace:
                 places = targets.get(node, [])
                 if node not in homes:
                     values.define(node)
-                    if node in kept:
+                    if node in kept and node not in homes and node not in self.arrays:
                         homes[node] = (SCRATCH, self.reserve(1))
                         places = [*places, homes[node]]
                 for home in places:
@@ -139,10 +145,34 @@ class Values:
         return self._masks[node]
 
     def define(self, node: int) -> None:
-        operation, arguments, _ = self._graph.nodes[node]
-        if operation != "constant":
+        workspace, graph = self._workspace, self._graph
+        operation, arguments, number = graph.nodes[node]
+        if isinstance(number, bytes):
+            workspace.arrays[node] = np.frombuffer(number)
+        elif operation == "array":
+            slots = np.array([*map(self._slot, arguments)], np.int32)
+            workspace.arrays[node] = slots * np.int32(workspace.module.width)
+        elif operation == "product":
+            home = (SCRATCH, workspace.reserve(arrays.Panels.of(graph.length(node)).rows))
+            matrix, vector = (workspace.arrays[argument] for argument in arguments)
+            computed = any(graph.nodes[item][1] for item in graph.nodes[arguments[0]][1])
+            finite = not computed and bool(np.isfinite(matrix).all())
+            arrays.product(self._code, SCRATCH, matrix, vector, self.pointer(home), finite=finite)
+            workspace.homes[node] = home
+        elif operation == "entry" and arguments[1] in graph.constants:  # of a product
+            place = workspace.homes[arguments[0]][1] + int(graph.constants[arguments[1]])
+            workspace.homes[node] = (SCRATCH, place)
+        elif operation != "constant":
             held = self._masks if operation in CONDITIONS else self._reals
             held[node] = self._instruction(operation, arguments)
+
+    def _slot(self, node: int) -> int:
+        """Where in the scratch a node is. One whose home lies elsewhere is copied there."""
+        base, slot = self._workspace.homes[node]
+        if base != SCRATCH:
+            slot = self._workspace.reserve(1)
+            self._code.store(self.real(node), self.pointer((SCRATCH, slot)))
+        return slot
 
     def _instruction(self, operation: str, arguments: tuple[int, ...]) -> str:
         code, module = self._code, self._code.module
@@ -153,6 +183,8 @@ class Values:
             return code.let(f"fneg contract {module.real} {code.vector(self.real(first))}")
         if operation == "select":
             return code.select(self._mask(first), self.real(arguments[1]), self.real(last))
+        if operation == "entry":
+            return arrays.entry(code, SCRATCH, self._workspace.arrays[first], self.real(last))
         if operation == "not":
             return code.let(f"xor {module.mask} {self._mask(first)}, splat (i1 1)")
         if operation in ("and", "or"):

@@ -30,6 +30,7 @@ class Module:
         self.scratch = 0  # how many doubles the context points to
         self.series_count = 0
         self.functions: dict[str, Function] = {}
+        self._tables: dict[bytes, str] = {}
         self._globals = {"likely": '!0 = !{!"branch_weights", i32 1000000, i32 1}'}
 
     def function(self, name: str, arguments: str, result: str = "void") -> "Function":
@@ -44,10 +45,12 @@ class Module:
 
     def table(self, array: np.ndarray) -> str:
         """A pointer to a constant copy of `array`."""
-        name = f"@table{len(self._globals)}"
-        data = "\\" + array.tobytes().hex("\\") if array.size else ""
-        self._globals[name] = f'{name} = private constant [{array.nbytes} x i8] c"{data}", align 64'
-        return name
+        raw = array.tobytes()
+        if raw not in self._tables:
+            name = self._tables[raw] = f"@table{len(self._globals)}"
+            data = "\\" + raw.hex("\\") if raw else ""
+            self._globals[name] = f'{name} = private constant [{len(raw)} x i8] c"{data}", align 64'
+        return self._tables[raw]
 
     def text(self) -> str:
         return "\n".join([*self._globals.values(), *(f.text() for f in self.functions.values())])
@@ -96,6 +99,30 @@ class Function:
         self.do(f"%{name}.index = add nsw i64 {index}, {step}")
         self.do(f"br label %{name}")
         self._enter(f"{name}.end")
+
+    def accumulate(
+        self, stop: int | str, count: int, step: Callable[[str, list[str]], list[str]]
+    ) -> list[str]:
+        """`count` vectors that start at zero, after `step(index, vectors)` for each index.
+
+        There is at least one step.
+        """
+        name, before, real = f"sum{len(self._lines)}", self._block, self.module.real
+        self.do(f"br label %{name}")
+        self._enter(name)
+        index = self.let(f"phi i64 [0, %{before}], [%{name}.index, %{name}]")
+        results = [f"%{name}.{i}" for i in range(count)]
+        sums = [
+            self.let(f"phi {real} [zeroinitializer, %{before}], [{result}, %{name}]")
+            for result in results
+        ]
+        for result, value in zip(results, step(index, sums), strict=True):
+            self.do(f"{result} = bitcast {real} {value} to {real}")
+        self.do(f"%{name}.index = add nsw i64 {index}, 1")
+        going = self.let(f"icmp slt i64 %{name}.index, {stop}")
+        self.do(f"br i1 {going}, label %{name}, label %{name}.end")
+        self._enter(f"{name}.end")
+        return results
 
     @contextmanager
     def when(self, condition: str) -> Iterator[None]:

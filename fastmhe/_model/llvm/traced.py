@@ -7,6 +7,7 @@ holds one directional derivative of one step, in loops over the directions and t
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from fastmhe._model.llvm.lanes import Batch
 _UNROLLED_BASE, _UNROLLED_FACTOR, _UNROLLED_MOST = 2_000, 30, 30_000
 # A longer rate is compiled once, not once for each of the four stages.
 _LONGEST_REPEATED_RATE = 1_000
+# Dense products take the same time in any form, so the shortest code is chosen sooner.
+_UNROLLED_MOST_WITH_PRODUCTS, _LONGEST_REPEATED_RATE_WITH_PRODUCTS = 4_000, 300
 # Up to these amounts of work, scalar code and then half-width vectors are the fastest.
 _MOST_SCALAR_WORK, _MOST_NARROW_WORK = 16, 1000
 _COSTS = dict.fromkeys(("add", "unfused_add", "sub", "mul", "fabs", "select", *CONDITIONS), 1)
@@ -44,6 +47,17 @@ class Task:
     @property
     def variables(self) -> list[Leaf]:
         return [*self.unknowns, *self.noises]
+
+    @cached_property
+    def size(self) -> int:
+        """The expression's nodes, less the leaves and constants in arrays, which take no code."""
+        nodes = self.expression.nodes
+        held = {a for operation, arguments, _ in nodes if operation == "array" for a in arguments}
+        return len(nodes) - sum(not nodes[a][1] for a in held)
+
+    @cached_property
+    def has_products(self) -> bool:
+        return any(operation == "product" for operation, _, _ in self.expression.nodes)
 
 
 def emit(task: Task, width: int) -> Module:
@@ -106,8 +120,9 @@ def _stage_by_stage(graph: Graph, task: Task, rows: Rows) -> Module:
 
 
 def _unrolled_limit(task: Task) -> int:
-    size = len(task.expression.nodes)
-    return max(min(_UNROLLED_BASE + _UNROLLED_FACTOR * size, _UNROLLED_MOST), 3 * size)
+    most = _UNROLLED_MOST_WITH_PRODUCTS if task.has_products else _UNROLLED_MOST
+    limit = max(min(_UNROLLED_BASE + _UNROLLED_FACTOR * task.size, most), 3 * task.size)
+    return limit + len(task.expression.nodes) - task.size
 
 
 def _arguments(graph: Graph, task: Task) -> Iterator[tuple[str, int | str, list[int | None]]]:
@@ -159,6 +174,7 @@ def _jacobian_is_sparse(task: Task) -> bool:
     entries = sum(reached[output].bit_count() for output in task.expression.outputs)
     work = sum(mask.bit_count() for mask in reached)
     size = sum(operation != "constant" for operation, _, _ in task.expression.nodes)
+    size -= len(task.expression.nodes) - task.size
     return entries <= size and work <= 8 * size
 
 
@@ -178,7 +194,8 @@ def _unrolled(graph: Graph, task: Task) -> list[Dual]:
 def _looped(workspace: Workspace, code: Function, task: Task) -> list[Dual]:
     graph, width = workspace.graph, workspace.module.width
     size, directions = len(task.expression.outputs), len(task.variables)
-    by_stage = task.substeps > 0 and len(task.expression.nodes) > _LONGEST_REPEATED_RATE
+    longest = _LONGEST_REPEATED_RATE_WITH_PRODUCTS if task.has_products else math.inf
+    by_stage = task.substeps > 0 and task.size > min(_LONGEST_REPEATED_RATE, longest)
     rounds = max(task.substeps, 1) * (4 if by_stage else 1)
     length = size * (3 if by_stage else 1)
 

@@ -1,5 +1,6 @@
 """Holds a trace against calls with numbers, for what the tracer cannot see."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -53,12 +54,13 @@ def _values(expression: Expression, points: list[Point]) -> tuple[Array, Array]:
     noise = _DISTURBANCE * np.random.default_rng(0).normal(size=(101, _TRIALS, 1))
     # An undisturbed trial, and pairs of opposite ones, which fall on both sides of a tie.
     factors = 1 + np.concatenate([0 * noise[:, :1], noise, -noise], axis=1)
-    shape, turns = (1 + 2 * _TRIALS, len(points)), iter(range(len(expression.nodes)))
-    columns = {kind: np.array([point[kind] for point in points]).T for kind in points[0]}
+    shape, turns = (1 + 2 * _TRIALS, len(points)), itertools.count()
+    columns = {kind: np.array([point[kind] for point in points]).T[:, None] for kind in points[0]}
 
     def disturbed(value: Array) -> Array:
         is_count = abs(value) == np.rint(abs(value)) % 2**31
-        return np.where(is_count, value, value * factors[next(turns) % len(factors)])
+        turn = next(turns) + (np.arange(len(value)) if np.ndim(value) == 3 else 0)  # an array's
+        return np.where(is_count, value, value * factors[turn % len(factors)])
 
     outputs = expression.evaluate(lambda kind, i: columns[kind][i], disturbed)
     trials = np.zeros((*shape, len(outputs)))

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -280,6 +281,7 @@ class SymbolArray(np.ndarray):
     __array_function__ = _array_function
     # NumPy's code for these methods would pass the hooks by.
     dot = _as_function(np.dot)
+    searchsorted, take = _as_function(np.searchsorted), _as_function(np.take)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if (
@@ -309,10 +311,7 @@ class SymbolArray(np.ndarray):
     def __getitem__(self, key: Any) -> Any:
         if type(key) is not int:
             if has_symbols(key):
-                raise Untraceable(
-                    "it indexes an array by a state, an input or a parameter. "
-                    "Write np.where(condition, a, b), or np.interp for a table"
-                )
+                return FUNCTION_RULES[operator.getitem](self, key)
             key = numeric(key)
         item = super().__getitem__(key)
         if type(item) is float:
@@ -347,8 +346,8 @@ def _array_type(dtype: np.dtype) -> type[SymbolArray]:
 _ARRAYS_OF = {Symbol: SymbolArray, Condition: _array_type(TRUTH)}
 
 
-def _reflected(operator: Callable) -> Callable:
-    return lambda a, b: operator(b, a)
+def _reflected(operation: Callable) -> Callable:
+    return lambda a, b: operation(b, a)
 
 
 def _array_method(name: str) -> Callable:

@@ -8,12 +8,14 @@ import numpy as np
 
 from fastmhe._model.casadi_arguments import Call
 from fastmhe._model.graph import ON_NUMBERS
+from fastmhe._model.tracing import casadi_tables
 from fastmhe._model.tracing.symbols import Symbol, recorder
 
 _SAME_NAME = (
     *("add", "sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
     *("floor", "ceil", "fabs", "sign", "fmod", "fmin", "fmax", "copysign", "hypot"),
 )
+_ADVICE = "With trace=False it is called as it is."
 _INVERSES = ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
 _OPERATIONS: dict[str, Callable] = {
     **ON_NUMBERS,
@@ -51,29 +53,42 @@ def called(call: Call) -> Callable:
     return evaluate
 
 
+def _tables(scalar: Any, calls: list[int], name: str) -> dict[int, Callable]:
+    """The interpolant behind each instruction that calls another function."""
+    instructions, tables, read = scalar.instructions_sx() if calls else (), {}, {}
+    for k in calls:
+        inner = instructions[k].which_function()
+        if hash(inner) not in read:
+            read[hash(inner)] = casadi_tables.translated(inner)
+        if (table := read[hash(inner)]) is None:
+            raise ValueError(f"{name} calls {inner}, which is not translated. {_ADVICE}")
+        tables[k] = table
+    return tables
+
+
 def translated(call: Call) -> Callable:
     """CasADi's list of scalar instructions, replayed with NumPy."""
     import casadi
 
     function, name = call.function, call.name
-    advice = "With trace=False it is called as it is."
     try:
         scalar = function if function.is_a("SXFunction") else function.expand()
     except RuntimeError as error:
-        raise ValueError(f"{name} cannot be expanded into scalar operations. {advice}") from error
+        raise ValueError(f"{name} cannot be expanded into scalar operations. {_ADVICE}") from error
     names = {getattr(casadi, key): key[3:].lower() for key in dir(casadi) if key.startswith("OP_")}
     program = [
         (names[scalar.instruction_id(k)], scalar.instruction_input(k), scalar.instruction_output(k))
         for k in range(scalar.n_instructions())
     ]
-    unknown = {step[0] for step in program} - {"const", "input", "output", *_OPERATIONS}
+    unknown = {step[0] for step in program} - {"const", "input", "output", "call", *_OPERATIONS}
     if unknown:
         raise ValueError(
-            f"{name} uses CasADi's {min(unknown)!r}, which is not translated. {advice}"
+            f"{name} uses CasADi's {min(unknown)!r}, which is not translated. {_ADVICE}"
         )
     constants = {
         k: scalar.instruction_constant(k) for k, step in enumerate(program) if step[0] == "const"
     }
+    tables = _tables(scalar, [k for k, step in enumerate(program) if step[0] == "call"], name)
     entries = [scalar.sparsity_in(i).find() for i in range(scalar.n_in())]
     places, size = scalar.sparsity_out(call.output).find(), scalar.numel_out(call.output)
 
@@ -87,6 +102,8 @@ def translated(call: Call) -> Callable:
             elif operation == "output":
                 if targets[0] == call.output:
                     result[places[targets[1]]] = work[sources[0]]
+            elif operation == "call":
+                work |= zip(targets, tables[k](*(work[i] for i in sources)), strict=True)
             else:
                 # CasADi's truth values are the numbers 0 and 1.
                 work[targets[0]] = 1.0 * _OPERATIONS[operation](*(work[i] for i in sources))

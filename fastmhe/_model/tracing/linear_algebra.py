@@ -1,11 +1,13 @@
 """Products, and the functions of np.linalg, written without branches."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from fastmhe._model.array_nodes import is_dense
 from fastmhe._model.graph import ZERO
 from fastmhe._model.tracing.arrays import (
     FUNCTION_RULES,
@@ -17,8 +19,11 @@ from fastmhe._model.tracing.arrays import (
     symbol_array,
     traced,
 )
+from fastmhe._model.tracing.lookup import array_node
 from fastmhe._model.tracing.recording import NEGATIVE_ZERO, Recording, Untraceable
 from fastmhe._model.tracing.symbols import TRUTH, Symbol, choose, graph_of, node_of, value_of
+
+_MATRIX_TIMES_VECTOR = re.compile(r"(\w\w?),(\w\w?)(?:->(\w))?")
 
 
 def _operand(value: Any) -> np.ndarray:
@@ -34,13 +39,34 @@ def _matmul(a: Any, b: Any) -> Any:
         return np.matmul(objects(a), objects(b))
     graph = graph_of(itertools.chain(*(side.flat for side in (a, b) if side.dtype.hasobject)))
     rows, columns = a.reshape(-1, a.shape[-1]), b.reshape(len(b), -1).T
-    nodes = _sums_of_products(graph, rows, columns)
+    nodes = _dense_products(graph, rows, columns) or _sums_of_products(graph, rows, columns)
     product = np.fromiter((value_of(graph, node) for node in nodes), object)
     return product.reshape(a.shape[:-1] + b.shape[1:])
 
 
 def _holds_floats(array: np.ndarray) -> bool:
     return getattr(array, "holds", array.dtype).kind == "f"
+
+
+def _dense_products(graph: Recording, rows: np.ndarray, columns: np.ndarray) -> list[int] | None:
+    """The larger side as a matrix times each of the other's vectors, if that is worth a loop."""
+    by_rows = len(rows) >= len(columns)
+    matrix, vectors = (rows, columns) if by_rows else (columns, rows)
+    if not is_dense(matrix.size, matrix.size):
+        return None
+    terms = matrix
+    if matrix.dtype.hasobject:
+        terms = np.reshape([not _is_zero(item) for item in objects(matrix).flat], matrix.shape)
+    # What only zeros multiply is left out, and may be NaN.
+    read, written = terms.any(axis=0), terms.any(axis=1)
+    if not is_dense(int(np.count_nonzero(terms)), read.sum() * written.sum()):
+        return None
+    whole = array_node(graph, matrix[written][:, read])
+    nodes = np.full((len(vectors), len(matrix)), ZERO)
+    for result, vector in zip(nodes, vectors, strict=True):
+        product = graph.product(whole, array_node(graph, vector[read]))
+        result[written] = [graph.at(product, i) for i in range(graph.length(product))]
+    return (nodes.T if by_rows else nodes).ravel().tolist()
 
 
 def _sums_of_products(graph: Recording, rows: np.ndarray, columns: np.ndarray) -> Iterator[int]:
@@ -65,7 +91,25 @@ def _dot(a: Any, b: Any, out: Any = None) -> Any:
     return numpy_code(np.dot, a, b, out)
 
 
+def _as_product(subscripts: Any, *arrays: Any) -> tuple[Any, Any] | None:
+    """The factors, if np.einsum is asked for a matrix times a vector."""
+    found = isinstance(subscripts, str) and _MATRIX_TIMES_VECTOR.fullmatch(
+        subscripts.replace(" ", "")
+    )
+    if not found:
+        return None
+    pairs = zip(found.groups()[:2], map(_operand, arrays), strict=True)
+    (summed, vector), (axes, matrix) = sorted(pairs, key=lambda pair: len(pair[0]))
+    if len(axes) != 2 or len(summed) != 1 or axes.replace(summed, "", 1) in (axes, summed):
+        return None
+    matrix = matrix if axes[1] == summed else matrix.T
+    fits = matrix.ndim == 2 and matrix.shape[1:] == vector.shape
+    return (matrix, vector) if fits and found[3] in (None, axes.replace(summed, "")) else None
+
+
 def _einsum(*operands: Any, **options: Any) -> Any:
+    if not options and (pair := _as_product(*operands)):
+        return _matmul(*pair)
     result = traced(numpy_code(np.einsum, *operands, **options))
     arrays = [item for item in operands if not isinstance(item, str)]
     return result != 0 if all(getattr(a, "holds", None) is TRUTH for a in arrays) else result

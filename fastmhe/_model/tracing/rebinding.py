@@ -5,6 +5,7 @@ NumPy under the same name. Neither NumPy nor the user's module is changed.
 """
 
 import builtins
+import collections
 import contextlib
 import functools
 import sys
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from fastmhe._model.tracing import interpolators
 from fastmhe._model.tracing.arrays import (
     FUNCTION_RULES,
     converted,
@@ -23,6 +25,7 @@ from fastmhe._model.tracing.arrays import (
     symbol_array,
     traced,
 )
+from fastmhe._model.tracing.lookup import indexable
 from fastmhe._model.tracing.recording import noted
 
 _LIBRARIES = ("numpy", "scipy")
@@ -52,11 +55,16 @@ def _global_names(code: types.CodeType) -> Iterator[str]:
 
 def _is_plain_object(value: Any) -> bool:
     """Whether it has no operators, which a stand-in would hide."""
-    return hasattr(value, "__dict__") and all(
+    return (hasattr(value, "__dict__") or hasattr(value, "__slots__")) and all(
         name in _PLAIN_METHODS or not (name.startswith("__") and callable(member))
         for kind in type(value).__mro__[:-1]
         for name, member in vars(kind).items()
     )
+
+
+def _is_plain_container(value: Any) -> bool:
+    is_named_tuple = isinstance(value, tuple) and hasattr(value, "_make")
+    return is_named_tuple or type(value) in (dict, collections.OrderedDict, list, tuple)
 
 
 class Rebinder:
@@ -72,16 +80,20 @@ class Rebinder:
         return self._seen[id(value)][1]
 
     def _replacement(self, value: Any) -> Any:
-        if type(value) in (_Library, _Object) or isinstance(value, type):
+        if type(value) in (_Library, _Object):
             return value
+        if isinstance(value, type):
+            return _Library(value, self) if interpolators.is_from_scipy(value) else value
         if type(value) is np.ndarray:
             small = value.dtype.kind == "f" and value.size <= _LARGEST_COPIED_ARRAY
-            return traced(value) if small else value
-        if type(value) in (dict, list, tuple) and len(value) <= _LARGEST_COPIED_CONTAINER:
+            return traced(value) if small else indexable(value)
+        if _is_plain_container(value) and len(value) <= _LARGEST_COPIED_CONTAINER:
             self._seen[id(value)] = (value, value)  # in case it holds itself
-            if type(value) is dict:
-                return {key: self(item) for key, item in value.items()}
-            return type(value)(map(self, value))
+            if isinstance(value, dict):
+                return type(value)({key: self(item) for key, item in value.items()})
+            return getattr(value, "_make", type(value))(map(self, value))
+        if type(value) is types.SimpleNamespace:
+            return _Object(value, self)
         if isinstance(value, functools.partial):
             options = {name: self(item) for name, item in value.keywords.items()}
             return functools.partial(self(value.func), *map(self, value.args), **options)
@@ -159,11 +171,17 @@ class _Library:
     def __getitem__(self, key: Any) -> Any:
         return traced(self._target[key])
 
+    def __instancecheck__(self, value: Any) -> bool:
+        return isinstance(value._target if type(value) is _Library else value, self._target)
+
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         function = _WITHOUT_GARBAGE.get(self._target, self._target)
         if not has_symbols([arguments, *options.values()]):
-            return _on_numbers(function, arguments, options)
+            result = _on_numbers(function, arguments, options)
+            return self._rebind(result) if interpolators.is_from_scipy(result) else result
         try:
+            if rule := interpolators.rule_for(function):
+                return traced(rule(*arguments, **options))
             return _on_symbols(function, arguments, options)
         except TypeError as error:
             noted(error)
@@ -205,7 +223,7 @@ def _on_numbers(function: Callable, arguments: tuple, options: dict[str, Any]) -
     pair = (copies[0] if copies else None, result)
     if all(isinstance(item, np.ndarray) for item in pair) and np.may_share_memory(*pair):
         result = function(*arguments, **options)  # a view must be one of the original
-    return traced(result)
+    return indexable(traced(result))
 
 
 def _as_symbol_array(value: Any) -> Any:

@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from fastmhe._model.graph import ONE, ZERO, Graph, GraphTooLarge
+from fastmhe._model.graph import ONE, ZERO, Graph, GraphTooLarge, Node
 
 NEGATIVE_ZERO = 2
 ZEROS = (ZERO, NEGATIVE_ZERO)
+# So many entries of an array, or terms of a product, count as one operation towards the limit.
+_ENTRIES_PER_OPERATION = 16
 
 _raised: ContextVar[list[Exception]] = ContextVar("raised")
 
@@ -57,7 +59,12 @@ class Recording(Graph):
     def _overflow(self) -> NoReturn:
         raise noted(GraphTooLarge())
 
-    def constant(self, value: float) -> int:
+    def _intern_array(self, node: Node, work: int) -> int:
+        if node not in self._index:
+            self.limit -= work // _ENTRIES_PER_OPERATION
+        return self._intern(node)
+
+    def constant(self, value: Any) -> int:
         if not value and math.copysign(1, value) < 0:
             return NEGATIVE_ZERO
         index = self._numbers.get(value)

@@ -31,6 +31,7 @@ _NEEDS: dict[str, tuple[Need, ...]] = {
     "power": (Need.SIGN, Need.EVERY_BIT),
     "div": (Need.NOTHING, Need.SIGN),
     "select": (Need.SIGN,),
+    "entry": (Need.NOTHING, Need.EVERY_BIT),
 }
 # The signs of their arguments settle their own.
 _KEEP_SIGNS = frozenset({"mul", "div", "neg", "sqrt", "cbrt", "fabs", "hypot", "select", "tanh"})
@@ -81,8 +82,8 @@ def _signs(recording: Graph, order: list[int]) -> tuple[set[int], set[int]]:
     """The nodes above zero, and those that are never below it. Their sums cannot cancel."""
     positive, not_negative = set(), {ZERO}
     for node in order:
-        operation, arguments, number = recording.nodes[node]
-        if operation in ("exp", "cosh") or (operation == "constant" and number > 0):
+        operation, arguments, _ = recording.nodes[node]
+        if operation in ("exp", "cosh") or recording.constants.get(node, 0) > 0:
             positive.add(node)
             not_negative.add(node)
         elif operation in ("add", "mul", "div", "sqrt") and not_negative.issuperset(arguments):

@@ -42,8 +42,8 @@ _BRANCH_ADVICE = (
 )
 _NUMBER_ADVICE = (
     "it needs a state, an input or a parameter as a plain number. Write np.sin for math.sin, and "
-    "so on; leave out float() and int(); and build arrays with np.array([...]), or with "
-    "np.zeros(n, dtype=x.dtype) before assigning to them"
+    "so on; leave out float(); write .astype(int) for int(); and build arrays with "
+    "np.array([...]), or with np.zeros(n, dtype=x.dtype) before assigning to them"
 )
 _PURE = "It must depend on its arguments alone, without random numbers or values kept between calls"
 _CAUGHT = "It caught that error and went on, as it would not do with numbers"
@@ -204,6 +204,8 @@ def _explained(error: Exception, name: str, signature: Signature) -> Exception:
             reason = f"math.{used[1]} takes plain numbers only. Write np.{better} instead"
     elif isinstance(error, Untraceable):
         reason = str(error)
+    elif "indices must be integers" in str(error):
+        reason = "it indexes a list by a state, an input or a parameter. Index an np.array instead"
     else:
         reason = f"it raised {type(error).__name__}: {str(error).rstrip('.')}"
     if _CAUGHT in getattr(error, "__notes__", ()):
