@@ -29,6 +29,7 @@ def parse() -> argparse.Namespace:
     add("--seed", type=int, default=0, help="of the simulated logs")
     add("--no-memory", action="store_true", help="skip the memory figures of the solvers")
     add("--retune", action="store_true", help="forget the other solvers' stored settings")
+    add("--baseline", type=Path, help="another built checkout, for the section tables")
     add("--out", type=Path, default=BUILD / "benchmarks", help="default: build/benchmarks")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.sections if name not in SECTIONS]:
@@ -54,6 +55,7 @@ def main() -> None:
         seed=arguments.seed,
         quick=arguments.quick,
         memory=not (arguments.quick or arguments.no_memory),
+        baseline=arguments.baseline,
     )
     command, results = shlex.join(["python", "-m", "benchmarks", *sys.argv[1:]]), {}
     for name in arguments.sections or SECTIONS:

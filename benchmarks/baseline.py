@@ -42,6 +42,14 @@ def serve() -> None:
         print(1e6 * np.median(seconds), flush=True)
 
 
+def start(script: str, checkout: Path) -> subprocess.Popen:
+    """A process that serves requests with that checkout's fastmhe."""
+    return subprocess.Popen(
+        [sys.executable, "-P", script, "--serve"], stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+        text=True, env=os.environ | {"PYTHONPATH": str(checkout.resolve())},
+    )  # fmt: skip
+
+
 def ask(worker: subprocess.Popen, request: str) -> float:
     print(request, file=worker.stdin, flush=True)
     return float(worker.stdout.readline())
@@ -55,13 +63,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=21)
     options = parser.parse_args()
     os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
-    workers = [
-        subprocess.Popen(
-            [sys.executable, "-P", __file__, "--serve"], stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE, text=True, env=os.environ | {"PYTHONPATH": str(checkout)},
-        )
-        for checkout in (Path(__file__).parents[1], options.path.resolve())
-    ]  # fmt: skip
+    workers = [start(__file__, checkout) for checkout in (Path(__file__).parents[1], options.path)]
     print("This checkout's time over the other's")
     print("| |", " | ".join(SUITE), "| geometric mean |")
     for variant in VARIANTS:

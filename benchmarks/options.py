@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 from benchmarks.cases import Case, make_case
 from benchmarks.solvers.acados import Acados
@@ -26,6 +27,7 @@ class Options:
     seed: int = 0
     quick: bool = False
     memory: bool = True
+    baseline: Path | None = None
 
     def case(self, name: str, horizon: int | None = None, timed: int | None = None) -> Case:
         return make_case(name, self.seed, horizon, timed or (QUICK_SLIDES if self.quick else None))

@@ -5,6 +5,7 @@ SECTIONS = (
     "rti",
     "horizon",
     "states",
+    "tables",
     "arrival",
     "qp",
     "papers",

@@ -20,7 +20,7 @@ from fastmhe._ext.runner import Runner
 from fastmhe._formulation.specification import MAX_HORIZON, Specification, check_start
 from fastmhe._io import frames, labelled, logs
 from fastmhe._io.logs import CheckedLog
-from fastmhe._model import Model
+from fastmhe._model import Model, parameters
 
 _FIRST_CAPACITY = 64
 # Other libraries let a program assign these. Here that would silently change nothing.
@@ -138,7 +138,9 @@ class BaseEstimator(Runner):
             self._memory.start(*start)
             self._last_run = BaseEstimator._last_run
 
-    def set_params(self, values: Mapping[str, float] | None = None, /, **named: float) -> None:
+    def set_params(
+        self, values: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike
+    ) -> None:
         """Changes fixed parameters from now on. Earlier samples keep the values that they had.
 
         Give a mapping of `values`, or `named` ones.
@@ -153,23 +155,21 @@ class BaseEstimator(Runner):
             array([0.9])
         """
         spec = self._memory.spec
-        fixed = [name for name in self.model.params if name not in spec.parameters]
+        estimated, shapes = dict(spec.parameter_shapes), self.model._shapes
+        fixed = [] if spec.mixture else [name for name, _ in shapes if name not in estimated]
         if not isinstance(values, Mapping | None):
             raise TypeError(f"set_params takes a mapping or keywords, not {values!r}.")
-        changes = {}
-        for name, value in {**(values or {}), **named}.items():
-            if name not in fixed or spec.mixture:
-                known = [] if spec.mixture else fixed
-                raise ValueError(f"{name!r} is not among the fixed parameters, which are {known}.")
-            changes[self.model.nu + list(self.model.params).index(name)] = checks.number(
-                value, name
-            )
+        given = {**(values or {}), **named}
+        for name in given:
+            if name not in fixed:
+                raise ValueError(f"{name!r} is not among the fixed parameters, which are {fixed}.")
+        changes, nu = parameters.changes(shapes, given), self.model.nu
         with self._exclusive():
             est = self._memory.est
-            for column, value in changes.items():
-                est.sample.known[column] = value
+            for place, entries in changes:
+                est.sample.known[nu:][place] = entries
                 if not est.updated:
-                    est.window.known_for_h[est.window.stages - 1, column] = value
+                    est.window.known_for_h[est.window.stages - 1, nu:][place] = entries
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the running state to `path`. An existing file is replaced whole or not at all.

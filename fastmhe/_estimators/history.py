@@ -1,5 +1,6 @@
 """The History of a run, and its table, figure and report."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from fastmhe._io import plot
 from fastmhe._io.logs import CheckedLog
 from fastmhe._io.plot import Panel
 from fastmhe._io.report import Report, describe_group, judge_outputs, undetermined_groups
+from fastmhe._model.parameters import entry_names
 from fastmhe._schema.estimator import LONG_STEP, Results
 from fastmhe._schema.status import LAST_OK, Status
 
@@ -157,11 +159,12 @@ class History:
 
     @property
     def _names(self) -> list[str]:
-        return [*self._spec.model.states, *self.params]
+        return [*self._spec.model.states, *self._spec.parameters]
 
     @property
     def _augmented(self) -> Array:
-        return np.column_stack([self.x, *self.params.values()])
+        columns = (v.reshape(len(v), math.prod(v.shape[1:])) for v in self.params.values())
+        return np.column_stack([self.x, *columns])
 
     @property
     def _deviations(self) -> Array:
@@ -237,8 +240,9 @@ class History:
         self._require_samples("plot")
         panels = self._panels()
         if names is not None:
-            known = [panel.name for panel in panels]
+            known, shapes = [panel.name for panel in panels], dict(self._spec.parameter_shapes)
             wanted = [names] if isinstance(names, str) else list(names)
+            wanted = [entry for name in wanted for entry in entry_names(name, shapes.get(name, ()))]
             if not wanted or not set(wanted) <= set(known):
                 raise ValueError(f"names is {names!r}. Choose among {known}.")
             panels = [panel for name in wanted for panel in panels if panel.name == name]

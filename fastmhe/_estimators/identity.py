@@ -30,7 +30,7 @@ def structure(kind: str, spec: Specification) -> dict[str, Any]:
     integrator = [model._recipe.method, model._recipe.substeps] if model._continuous else None
     return {
         "estimator": kind,
-        "model": [model.nx, model.nu, model.ny, model.nw, len(model.params), integrator],
+        "model": [model.nx, model.nu, model.ny, model.nw, len(model._values), integrator],
         "angles": sorted(model._angles),
         # None stands for what older files could not have.
         "quaternions": list(model._quaternions) or None,
@@ -85,7 +85,7 @@ def _values(function: StageFunction, spec: Specification, probes: dict[str, Arra
 def behaviour(spec: Specification, probes: dict[str, Array]) -> Iterator[tuple[str, str, Array]]:
     """Numbers that must agree: the argument that they come from, their key, and rows of them."""
     model = spec.model
-    yield "model", "constants", np.array([[model._step, *model.params.values()]])
+    yield "model", "constants", np.array([[model._step, *model._values.values()]])
     if model._G is not None:
         yield "model", "G", model._G.reshape(1, -1)
     functions = [("model", "f", model._dynamics), ("model", "h", model._output)]

@@ -9,6 +9,7 @@ from fastmhe._checks import Array
 from fastmhe._codegen.layout import padded
 from fastmhe._formulation.specification import Specification
 from fastmhe._model.evaluation import RowFunction
+from fastmhe._model.parameters import grouped
 from fastmhe._schema.estimator import Results
 from fastmhe._schema.methods import DIAGNOSTICS
 from fastmhe._schema.status import Status
@@ -27,7 +28,7 @@ class ResultLayout:
     def __init__(self, spec: Specification) -> None:
         model = spec.model
         self.nx, self.n, self.ld, self.nu = model.nx, spec.n, padded(spec.n), model.nu
-        self.estimated = tuple(spec.parameters)
+        self.estimated, self._shapes = tuple(spec.parameters), spec.parameter_shapes
         self._functions = {"y": model._output, "z": model._algebraic}
         n, ny = self.n, model.ny
         models = len(spec.mixture.weights0) if spec.mixture else 0
@@ -56,11 +57,11 @@ class ResultLayout:
 
     def named(self, fields: Any) -> dict[str, Any]:
         """The results that are read by name, from one record or from a whole results."""
-        indices = dict(enumerate(self.estimated, self.nx))
+        variances = np.einsum("...ii->...i", fields["P"])
         diagnostics = enumerate(DIAGNOSTICS)
         return {
-            "params": {name: fields["x"][..., i] for i, name in indices.items()},
-            "param_variances": {name: fields["P"][..., i, i] for i, name in indices.items()},
+            "params": grouped(self._shapes, fields["x"][..., self.nx :]),
+            "param_variances": grouped(self._shapes, variances[..., self.nx :]),
             "param_covariance": fields["P"][..., self.nx :, self.nx :],
             "weights": fields["weights"] if fields["weights"].shape[-1] else None,
             "arrival": {name: fields["arrival"][..., i] for i, name in diagnostics},
@@ -81,4 +82,6 @@ class ResultLayout:
         if name == "log_likelihood":
             return float(log_likelihood(record["innovation"], record["innovation_variance"]))
         value = self.named(record)[name]
-        return {k: float(v) for k, v in value.items()} if isinstance(value, dict) else value
+        if isinstance(value, dict):
+            return {key: item if item.ndim else float(item) for key, item in value.items()}
+        return value

@@ -1,6 +1,6 @@
 """Estimated parameters and constraints, and the checks that all options make on their own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastmhe import _checks as checks
+from fastmhe._model.parameters import Shape, entry_names
 
 
 def check_positive(option: Any, *names: str, or_zero: bool = False) -> None:
@@ -33,6 +34,8 @@ class Parameter:
         drift: The variance added at each sample. Zero means a constant.
         bounds: (lower, upper), either of which may be None.
 
+    For an array, the variance, the drift and each bound broadcast to its shape.
+
     Example:
         >>> decay = fm.Model.discrete(
         ...     lambda x, u, p: p["a"] * x, lambda x, u, p: x, states=1, params={"a": 0.5}
@@ -43,18 +46,54 @@ class Parameter:
         array([0.8])
     """
 
-    variance: float
-    drift: float = 0.0
-    bounds: tuple[float | None, float | None] | None = None
+    variance: Any
+    drift: Any = 0.0
+    bounds: tuple[Any, Any] | None = None
 
     def __post_init__(self) -> None:
-        check_positive(self, "variance", "drift", or_zero=True)
-        checks.bounds(self.bounds, "Parameter's bounds", 1, "parameter")
-        if self.bounds is not None:  # a copy, since the caller may change a list
-            sides = tuple(
-                None if side is None else np.ravel(side).tolist()[0] for side in self.bounds
-            )
-            object.__setattr__(self, "bounds", sides)
+        for name in ("variance", "drift"):
+            label = f"Parameter's {name}"
+            array = checks.require_finite(checks.real_array(getattr(self, name), label), label)
+            checks.positive(array.min(initial=0), label, or_zero=True)
+            object.__setattr__(self, name, _frozen(array.tolist()))
+        if self.bounds is not None:
+            object.__setattr__(self, "bounds", _checked_sides(self.bounds))
+
+    def _entries(self, name: str, shape: Shape) -> Iterator[tuple[str, "Parameter"]]:
+        """One for each entry of the model's parameter `name`."""
+        words = ("variance", "drift", "lower bound", "upper bound")
+        fields, columns = (self.variance, self.drift, *(self.bounds or (None, None))), []
+        for word, field in zip(words, fields, strict=True):
+            try:
+                columns.append(np.broadcast_to(np.array(field, object), shape).flat)
+            except ValueError:
+                raise ValueError(
+                    f"The {word} of estimate[{name!r}] has shape {np.shape(field)}, but the "
+                    f"parameter has shape {shape}. Give a single number, or one for each entry."
+                ) from None
+        for entry, variance, drift, *sides in zip(entry_names(name, shape), *columns, strict=True):
+            yield entry, Parameter(variance, drift, self.bounds and (sides[0], sides[1]))
+
+
+def _frozen(value: Any) -> Any:
+    """Nested lists as tuples, which the caller cannot change."""
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _checked_sides(bounds: Any) -> tuple[Any, ...]:
+    label = "Parameter's bounds"
+    bounds = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"{label} must be a pair (lower, upper), not {bounds!r}.")
+    sides = [np.array(side, object) for side in bounds]
+    try:
+        lower, upper = (side.ravel().tolist() for side in np.broadcast_arrays(*sides))
+    except ValueError:
+        raise ValueError(
+            f"{label} have the shapes {sides[0].shape} and {sides[1].shape}, which do not fit."
+        ) from None
+    checks.bounds((lower, upper), label, len(lower), "parameter")
+    return tuple(side.item() if side.size == 1 else _frozen(side.tolist()) for side in sides)
 
 
 @dataclass(frozen=True, eq=False)

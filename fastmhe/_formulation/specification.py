@@ -1,5 +1,6 @@
 """An estimator's arguments, checked: plain data from which its memory can be built again."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from fastmhe._formulation.losses import Loss
 from fastmhe._formulation.options import Constraint, Parameter
 from fastmhe._io import labelled
 from fastmhe._model import Model, StageFunction, quaternions
+from fastmhe._model.parameters import Shapes, shapes_among
 from fastmhe._model.stage import MAX_DIMENSION
 
 Bounds = tuple[Array, Array]
@@ -65,7 +67,7 @@ class Specification:
     x_bounds: Bounds
     w_bounds: Bounds
     v_bounds: Bounds
-    parameters: dict[str, Parameter]
+    parameters: dict[str, Parameter]  # one for each entry of an array
     v_loss: tuple[Loss | None, ...]
     w_loss: tuple[Loss | None, ...]
     clip: Bounds | None = None
@@ -89,6 +91,10 @@ class Specification:
     @property
     def n(self) -> int:
         return self.model.nx + len(self.parameters)
+
+    @cached_property
+    def parameter_shapes(self) -> Shapes:
+        return shapes_among(self.model._shapes, self.parameters)
 
     @cached_property
     def state_bounds(self) -> Bounds:
@@ -216,19 +222,21 @@ def _check_estimate(model: Model, estimate: Any) -> dict[str, Parameter]:
         raise TypeError(
             f"estimate is {estimate!r}. Give a mapping such as {{'k': Parameter(variance=0.1)}}."
         )
+    shapes = dict(model._shapes)
     for name, parameter in estimate.items():
-        if name not in model.params:
+        if name not in shapes:
             raise ValueError(
-                f"estimate names {name!r}, but the model's parameters are {list(model.params)}."
+                f"estimate names {name!r}, but the model's parameters are {list(shapes)}."
             )
         if not isinstance(parameter, Parameter):
             raise TypeError(f"estimate[{name!r}] must be a Parameter, not {parameter!r}.")
-    if model.nx + len(estimate) > MAX_DIMENSION:
+    count = sum(math.prod(shapes[name]) for name in estimate)
+    if model.nx + count > MAX_DIMENSION:
         raise ValueError(
-            f"estimate adds {checks.counted(len(estimate), 'parameter')} to "
+            f"estimate adds {checks.counted(count, 'parameter')} to "
             f"{checks.counted(model.nx, 'state')}. The limit is {MAX_DIMENSION} for both together."
         )
-    return dict(estimate)
+    return dict(item for name, p in estimate.items() for item in p._entries(name, shapes[name]))
 
 
 def _check_losses(given: Any, name: str, size: int, noun: str) -> tuple[Loss | None, ...]:

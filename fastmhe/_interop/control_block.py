@@ -72,7 +72,7 @@ class _Block:
             self._latest, ny = None, self._scratch.model.ny
             self._rewind(given[0])
             estimate = self._scratch.update(_measurements(given[1 : 1 + ny]), given[1 + ny :])
-            outputs = np.array([*estimate.x, *estimate.params.values()])
+            outputs = np.concatenate([estimate.x, *estimate.params.values()], axis=None)
             self._latest = _Sample(ticket, outputs, estimate.status)
         return self._latest
 

@@ -79,7 +79,10 @@ def covariance_rows(
     `unused` has a row for each row of the log. It marks the channels whose entries may be NaN.
     """
     names, rows = _names(value, name, model, noun), len(unused)
-    array, size = checks.real_array(frames.frame(value, name, names, False).values, name), len(names)
+    array, size = (
+        checks.real_array(frames.frame(value, name, names, False).values, name),
+        len(names),
+    )
     if array.shape not in ((), (rows,), (rows, size), (rows, size, size)):
         raise ValueError(
             f"{name} has shape {array.shape}, but the log has {checks.counted(rows, 'row')}. Give "

@@ -1,14 +1,14 @@
 """Checks on the arguments that describe a model."""
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._model.stage import MAX_DIMENSION, MAX_PARAMETERS, MAX_SUBSTEPS
+from fastmhe._model.stage import MAX_DIMENSION, MAX_SUBSTEPS
 
 
 def is_named(value: Any) -> bool:
@@ -29,15 +29,6 @@ def names(value: Any, argument: str, prefix: str, least: int) -> tuple[str, ...]
         if given.count(name) > 1:
             raise ValueError(f"{argument} holds {name!r} twice. Each name must be different.")
     return tuple(map(str, given))
-
-
-def parameters(params: Any) -> dict[str, float]:
-    if params is None:
-        return {}
-    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
-        raise TypeError(f"params must map names to numbers, such as {{'k': 0.5}}, not {params!r}.")
-    checks.whole(len(params), "The number of params", 0, MAX_PARAMETERS)
-    return {str(name): checks.number(value, f"params[{name!r}]") for name, value in params.items()}
 
 
 def substeps(given: Any, method: str) -> int:

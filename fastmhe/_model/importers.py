@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fastmhe import _checks as checks
-from fastmhe._model import arguments, casadi_arguments
+from fastmhe._model import arguments, casadi_arguments, parameters
 from fastmhe._model.stage import Signature
 from fastmhe._model.tracing import casadi_functions, tracer
 from fastmhe._model.tracing.recording import Untraceable
@@ -172,7 +172,7 @@ def read_casadi(f: Any, h: Any, options: Mapping[str, Any], trace: bool) -> tupl
                 f"{name} must be a casadi.Function, not {type(function).__name__}. "
                 f"Wrap an expression as casadi.Function('{name}', [x, u, p], [expression])."
             )
-    params = arguments.parameters(options["params"])
+    params = parameters.checked(options["params"])
     # With parameters, but neither inputs nor a third argument, the second argument is p.
     only_p = params and not options["inputs"] and max(f.n_in(), h.n_in()) == 2
     calls = [

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
-from fastmhe._model import arguments, importers, quaternions, simulation
+from fastmhe._model import arguments, importers, parameters, quaternions, simulation
 from fastmhe._model.recipes import Algebraic, Recipe, Source, linear_function
 from fastmhe._model.stage import MAX_DIMENSION, Signature, StageFunction
 
@@ -35,7 +35,7 @@ class Model:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     dt: float | None
-    _values: dict[str, float]
+    _values: dict[str, float]  # of the parameters, with an entry for each number in an array
     _G: Array | None
     _angles: tuple[int, ...]
     _named_inputs: bool
@@ -58,7 +58,7 @@ class Model:
         states: Names,
         inputs: Names = 0,
         outputs: Names | None = None,
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, ArrayLike] | None = None,
         G: ArrayLike | None = None,
         dt: float | None = None,
         noises: int = 0,
@@ -73,7 +73,7 @@ class Model:
         Args:
             f, h: The dynamics and the outputs. `p` maps the names in `params` to values.
             states, inputs, outputs: Counts, or lists of names.
-            params: The value of each parameter, by name.
+            params: The value of each parameter, by name: a number or an array.
             G: States by noises. The default is the identity.
             dt: The sample time, if the samples have one.
             noises: With that many, the noise is an argument instead: f(x, u, p, w).
@@ -108,7 +108,7 @@ class Model:
         hold: str = "constant",
         inputs: Names = 0,
         outputs: Names | None = None,
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, ArrayLike] | None = None,
         G: ArrayLike | None = None,
         noises: int = 0,
         angles: Sequence[int | str] | None = None,
@@ -238,7 +238,7 @@ class Model:
         states: Names | None = None,
         inputs: Names | None = None,
         outputs: Names | None = None,
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, ArrayLike] | None = None,
         G: ArrayLike | None = None,
         angles: Sequence[int | str] | None = None,
         method: str = "rk4",
@@ -276,23 +276,30 @@ class Model:
         Q: ArrayLike | None = None,
         R: ArrayLike | None = None,
         rng: Any = None,
+        params: Mapping[str, ArrayLike] | None = None,
     ) -> tuple[Array, Array]:
         """The states X and the measurements Y, one row per sample, with X[0] = x0.
 
         U[k] is applied after Y[k] is measured. A model without inputs takes `steps`, the number of
         rows. `Q` and `R` are the covariances of Gaussian noise, and `rng` a seed or a Generator.
+        `params` gives some of the parameters other values.
 
         Example:
             >>> X, Y = fm.Model.linear(1, None, 1).simulate([0], steps=50, Q=1, R=1, rng=0)
             >>> X.shape, Y.shape
             ((50, 1), (50, 1))
         """
-        return simulation.simulate(self, x0, U, steps, Q, R, rng)
+        return simulation.simulate(self, x0, U, steps, Q, R, rng, params)
 
     @property
-    def params(self) -> Mapping[str, float]:
+    def params(self) -> Mapping[str, Any]:
         """The parameters' values, by name."""
-        return MappingProxyType(self._values)
+        if not self._output.signature.shapes:
+            return MappingProxyType(self._values)
+        entries = np.array(list(self._values.values()))
+        entries.flags.writeable = False
+        named = parameters.grouped(self._shapes, entries)
+        return MappingProxyType({k: v if v.ndim else float(v) for k, v in named.items()})
 
     @property
     def nx(self) -> int:
@@ -317,7 +324,7 @@ class Model:
     def __repr__(self) -> str:
         return (
             f"Model(states={list(self.states)}, inputs={list(self.inputs)}, "
-            f"outputs={list(self.outputs)}, params={self._values}, dt={self.dt})"
+            f"outputs={list(self.outputs)}, params={dict(self.params)}, dt={self.dt})"
         )
 
     @property
@@ -333,6 +340,10 @@ class Model:
     def _step(self) -> float:
         """A discrete model without a sample time counts in samples."""
         return self.dt or 1.0
+
+    @property
+    def _shapes(self) -> parameters.Shapes:
+        return self._output.signature.shapes or tuple((name, ()) for name in self._values)
 
     @property
     def _ramps(self) -> int:
@@ -359,9 +370,7 @@ class Model:
         With `integrate` it takes the place of f, and so is a rate if the model is continuous.
         """
         past = (history, self.ny) if history else (0, 0)
-        signature = Signature(
-            self.nx, self.nu, tuple(self._values), history=past, ramps=self._ramps
-        )
+        signature = replace(self._output.signature, history=past)
         source = Source(name, function, self.nx if integrate else size)
         build = partial(Recipe.build, source=source, signature=signature, values=self._values)
         try:
@@ -384,11 +393,13 @@ class Model:
         noises: Any,
         algebraic: Algebraic | None = None,
     ) -> "Model":
-        values = arguments.parameters(params)
+        values, shapes = parameters.flattened(parameters.checked(params))
         states = arguments.names(states, "states", "x", 1)
         nu = len(arguments.names(inputs, "inputs", "u", 0))
         ny = None if outputs is None else len(arguments.names(outputs, "outputs", "y", 1))
         signature = Signature(len(states), nu, tuple(values), ramps=nu * (recipe.hold == "linear"))
+        if any(shape for _, shape in shapes):
+            signature = replace(signature, shapes=shapes)
         noisy = replace(signature, noises=checks.whole(noises, "noises", 0, MAX_DIMENSION))
         build = partial(recipe.build, values=values, algebraic=algebraic)
         dynamics = build(Source("f", f[0], len(states), f[1]), noisy, dynamics=True)

@@ -1,5 +1,6 @@
 """Runs a model forwards, with noise if asked."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._io import labelled, logs
-from fastmhe._model import quaternions
+from fastmhe._model import parameters, quaternions
 from fastmhe._model.evaluation import PointFunction
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ _MAX_SAMPLES = 100_000_000
 
 
 def simulate(
-    model: "Model", x0: Any, U: Any, steps: Any, Q: Any, R: Any, rng: Any
+    model: "Model", x0: Any, U: Any, steps: Any, Q: Any, R: Any, rng: Any, params: Any
 ) -> tuple[Array, Array]:
     nx = model.nx
     start = checks.require_finite(labelled.vector(x0, "x0", model, "state", broadcast=True), "x0")
@@ -32,7 +33,7 @@ def simulate(
     process, sensor = _noise(generator, Q, count, model.nw), _noise(generator, R, count, model.ny)
 
     advance, measure = PointFunction(model._dynamics), PointFunction(model._output)
-    advance.known[:] = measure.known[:] = model._known
+    advance.known[:] = measure.known[:] = _known(model, params)
     changes = advance.known[-1 - model._ramps : -1]
     added = np.zeros((count, nx)) if model._G is None else process @ model._G.T
     X, Y = np.empty((count, nx)), np.empty((count, model.ny))
@@ -49,6 +50,18 @@ def simulate(
             for i in model._quaternions:
                 X[k + 1, i : i + 4] /= np.linalg.norm(X[k + 1, i : i + 4])
     return X, Y + sensor
+
+
+def _known(model: "Model", params: Any) -> Array:
+    known, names = model._known, dict(model._shapes)
+    if not isinstance(params, Mapping | None):
+        raise TypeError(f"params must map names to values, such as {{'k': 0.5}}, not {params!r}.")
+    for name in params or ():
+        if name not in names:
+            raise ValueError(f"params names {name!r}, but the model's parameters are {[*names]}.")
+    for place, values in parameters.changes(model._shapes, params or {}, "params[{!r}]"):
+        known[model.nu :][place] = values
+    return known
 
 
 def _inputs(model: "Model", U: Any, steps: Any) -> Array:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from fastmhe._model.graph import Dependence, Expression, Leaf
+from fastmhe._model.parameters import Shapes, grouped
 
 MAX_DIMENSION = 500
-MAX_PARAMETERS = 10_000
 MAX_OPERATIONS = 1_000_000
 MAX_SUBSTEPS = 10_000
 
@@ -31,6 +31,7 @@ class Signature:
     algebraic: int = 0
     history: tuple[int, int] = (0, 0)
     ramps: int = 0
+    shapes: Shapes = ()  # of the parameters whose entries are `params`, if any is an array
 
     def leaves(self, *kinds: str) -> list[Leaf]:
         sizes = {"x": self.nx, "u": self.nu, "p": len(self.params), "dt": 1, "w": self.noises}
@@ -45,10 +46,15 @@ class Signature:
         """The states, then the estimated parameters."""
         return self.leaves("x") + [("p", self.params.index(name)) for name in estimated]
 
+    def by_name(self, entries: np.ndarray) -> dict[str, Any]:
+        if self.shapes:
+            return grouped(self.shapes, entries.copy())
+        return dict(zip(self.params, entries, strict=True))
+
     def arguments(self, kinds: Sequence[str], flat: Mapping[str, np.ndarray]) -> list[Any]:
         """What a user's function is called with: copies, which it may change."""
         return [
-            MappingProxyType(dict(zip(self.params, flat[kind], strict=True)))
+            MappingProxyType(self.by_name(flat[kind]))
             if kind == "p"
             else (flat[kind].reshape(self.history) if kind == "y" else flat[kind]).copy()
             for kind in kinds

@@ -23,7 +23,7 @@ def evaluate(model, X, U=None, *, function=None, estimated=(), W=None, dt=None, 
     def rows(values, width):
         return np.broadcast_to(0.0 if values is None else values, (count, width))
 
-    values = [np.nan if name in estimated else value for name, value in model.params.items()]
+    values = [np.nan if name in estimated else value for name, value in model._values.items()]
     known = [rows(U, model.nu), rows(values, len(values))]
     known.append(rows(np.reshape((model.dt or 1.0) if dt is None else dt, (-1, 1)), 1))
     known = np.array(np.hstack(known + ([] if past is None else [past])), order="C")

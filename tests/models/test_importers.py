@@ -155,9 +155,9 @@ def test_casadi_arguments(casadi):
     assert named.dt == 5 and named.simulate(1, steps=2)[0].tolist() == [[1], [2]]
     table = casadi.interpolant("table", "linear", [[0, 1, 2]], [0, 3, 4])
     lookup = casadi.Function("lookup", [x], [table(x)])
-    assert Model.from_casadi(h, lookup, trace=False).simulate(1.5, steps=1)[1] == 3.5
+    for trace in (True, False):
+        assert Model.from_casadi(h, lookup, trace=trace).simulate(1.5, steps=1)[1] == 3.5
     for call, message in [
-        (lambda: Model.from_casadi(h, lookup), "trace=False"),
         (lambda: Model.from_casadi(x, h), "f must be a casadi.Function"),
         (lambda: Model.from_casadi(f, h, states=2), "f takes x of length 1, but states has 2"),
         (lambda: Model.from_casadi(f, h, method="radau"), "for continuous nonlinear systems"),
@@ -222,6 +222,8 @@ def test_casadi_matrices_go_column_by_column(casadi, trace):
     model = Model.from_casadi(f, h, params={"a": 1, "b": 0, "c": 2, "d": 3}, trace=trace)
     X, Y = model.simulate([1, 2, 3, 4], [[10, 20]] * 2)
     assert X[1].tolist() == [15, 16, 31, 32] and Y[0].tolist() == [1, 3]
+    model = Model.from_casadi(f, h, params={"P": [[1, 2], [0, 3]]}, trace=trace)
+    assert model.simulate([1, 2, 3, 4], [[10, 20]] * 2)[0].tolist() == X.tolist()
 
 
 def test_control_without_a_time_base(control):

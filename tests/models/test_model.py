@@ -49,7 +49,7 @@ def test_names_and_sizes():
         ({"outputs": 2}, "h returns 1 value, but it must return 2, one per output"),
         ({"f": total}, "f returns 1 value, but it must return 2, one per state"),
         ({"params": [2]}, "params must map names to numbers"),
-        ({"params": {"k": [1, 2]}}, r"params\['k'\] has shape \(2,\)"),
+        ({"params": {"k": [1, [2]]}}, r"params\['k'\] is not a rectangular array"),
         ({"params": {"k": np.nan}}, r"params\['k'\] holds NaN"),
         ({"dt": 0}, "dt is 0"),
         ({"dt": None}, "dt must hold real numbers"),

@@ -108,7 +108,7 @@ class Memory:
         spec, est, scales, nx = self.spec, self.est, self.est.window.scales, self.spec.model.nx
         P = np.diag([0.0] * nx + [parameter.variance for parameter in spec.parameters.values()])
         P[:nx, :nx] = P0
-        est.initial.mean[: spec.n] = [*x0, *(spec.model.params[name] for name in spec.parameters)]
+        est.initial.mean[: spec.n] = [*x0, *(spec.model._values[name] for name in spec.parameters)]
         est.initial.root[:, : spec.n] = root(P).T
         noise = np.sqrt(self.noise.G**2 @ self.noise.variance)
         deviation = np.sqrt(np.diag(P) + (spec.horizon or 1) * noise**2)

@@ -189,9 +189,8 @@ def _explained(error: Exception, name: str, signature: Signature) -> Exception:
             "limit. A model built with trace=False has none."
         )
     if isinstance(error, KeyError):
-        return ValueError(
-            f"{name} looks up {error}, but params holds {list(signature.params)}.{place}"
-        )
+        held = list(dict(signature.shapes) or signature.params)
+        return ValueError(f"{name} looks up {error}, but params holds {held}.{place}")
     if isinstance(error, IndexError | ValueError):
         sizes = f"x of length {signature.nx} (states) and u of length {signature.nu} (inputs)"
         return ValueError(f"{name} failed on {sizes}: {error}{place}")
