@@ -9,7 +9,7 @@ from fastmhe._estimators.multi_model import MultiModelMHE
 from fastmhe._ext.estimate import Estimate
 from fastmhe._formulation.arrival_costs import DeadZoneArrival, ForgettingArrival
 from fastmhe._formulation.homotopy import Homotopy
-from fastmhe._formulation.losses import L1, Deadband, Huber
+from fastmhe._formulation.losses import L1, Cauchy, Deadband, Huber
 from fastmhe._formulation.options import Constraint, Parameter
 from fastmhe._interop.adapters import to_control, to_numba
 from fastmhe._interop.log_files import read_log
@@ -22,6 +22,7 @@ __all__ = [
     "EKF",
     "L1",
     "MHE",
+    "Cauchy",
     "Constraint",
     "DeadZoneArrival",
     "Deadband",

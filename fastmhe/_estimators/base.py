@@ -26,7 +26,7 @@ _FIRST_CAPACITY = 64
 # Other libraries let a program assign these. Here that would silently change nothing.
 _SETTINGS = frozenset(
     ("x", "P", "Q", "R", "x0", "P0", "horizon", "params", "x_bounds", "w_bounds", "v_bounds")
-    + ("arrival", "tol", "max_iter", "time_limit")
+    + ("arrival", "point", "gate", "restarts", "tol", "max_iter", "time_limit")
 )
 
 

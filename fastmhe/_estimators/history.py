@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastmhe._checks import Array
-from fastmhe._estimators import notices, review
+from fastmhe._estimators import notices, review, runs
 from fastmhe._estimators.memory import Memory
 from fastmhe._estimators.result_layout import ResultLayout, log_likelihood
 from fastmhe._extras import require
@@ -56,6 +56,7 @@ class History:
     arrival: dict[str, Array]
     innovation: Array
     w: Array
+    gated: NDArray[np.bool_]
     param_covariance: Array
     _layout: ResultLayout
     _filtered: Callable[[], Results] | None  # for smooth(), which has no innovations of its own
@@ -147,7 +148,7 @@ class History:
             fits, misfits = judge_outputs(self._spec.model.outputs, self.innovation)
             findings += misfits
         start, raised = review.solve_as_whole(
-            self._spec, self._log, self._augmented, self.P, self._values
+            self._spec, runs.without(self._log, self.gated), self._augmented, self.P, self._values
         )
         if long_step := (raised | self._notices).get(LONG_STEP):
             findings.insert(0, long_step)  # first, since it may be the cause of all the others
@@ -195,6 +196,10 @@ class History:
         for prefix, rows in (("z", self.z), ("w", self.w)):
             named += [] if rows is None else [(f"{prefix}{i}", row) for i, row in enumerate(rows.T)]
         named.append(("log_likelihood", self.log_likelihood))
+        if self._spec.gate:
+            named += zip(
+                [f"{name}_gated" for name in self._spec.model.outputs], self.gated.T, strict=True
+            )
         estimated = self._layout.estimated
         for (i, a), (j, b) in combinations(enumerate(estimated[:_MOST_COVARIANCES]), 2):
             named.append((f"{a}_{b}_cov", self.param_covariance[:, i, j]))

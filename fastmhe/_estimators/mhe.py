@@ -27,8 +27,12 @@ class MHE(WindowEstimator):
         estimate: A `Parameter` for each model parameter to estimate, by name.
         arrival: How samples that leave the window are remembered: "smoothing", "filtering",
             "fixed", "zero", a `DeadZoneArrival` or a `ForgettingArrival`.
-        v_loss, w_loss: `Huber`, `L1`, `Deadband` or None (quadratic), or one per channel.
+        v_loss, w_loss: `Huber`, `Cauchy`, `L1`, `Deadband` or None (quadratic), or one per channel.
         homotopy: A `Homotopy`, to start each sample from a convex problem.
+        point: "mode" is the most likely trajectory. "mean" is the posterior's mean under the
+            bounds, and `P` is then its covariance.
+        gate: A reading more than this many deviations from its prediction counts as missing.
+        restarts: How many other starts to try while the fit is poor.
         rti: Take one SQP step per sample, prepared in `predict`.
         tol: Stop within about this many standard deviations of the solution.
         max_iter: The most SQP steps per solve.
@@ -61,6 +65,9 @@ class MHE(WindowEstimator):
         v_loss: Losses = None,
         w_loss: Losses = None,
         homotopy: Homotopy | None = None,
+        point: str = "mode",
+        gate: float | None = None,
+        restarts: int = 0,
         rti: bool = False,
         tol: float = DEFAULT_TOL,
         max_iter: int = DEFAULT_MAX_ITER,
@@ -77,6 +84,9 @@ class MHE(WindowEstimator):
                 **specification.check_solver(horizon, arrival, tol, max_iter, time_limit),
                 constraints=specification.check_constraints(model, constraints),
                 homotopy=specification.check_homotopy(model, problem["R"], homotopy),
+                point=specification.check_point(point),
+                gate=specification.check_gate(gate),
+                restarts=checks.whole(restarts, "restarts", 0, specification.MAX_RESTARTS),
                 rti=bool(rti),
             )
         )

@@ -41,8 +41,8 @@ class MultiModelMHE(WindowEstimator):
         max_weight_change: A bound on each weight's change per sample.
         model_error: The covariance of an error term added to every state, beside G w.
         model_error_bounds: (lower, upper) for that term.
-        horizon, Q, R, x0, P0, x_bounds, w_bounds, v_bounds, arrival, v_loss, w_loss, tol, max_iter,
-            time_limit: As for `MHE`.
+        horizon, Q, R, x0, P0, x_bounds, w_bounds, v_bounds, arrival, v_loss, w_loss, gate, tol,
+            max_iter, time_limit: As for `MHE`.
 
     Example:
         >>> models = [fm.Model.linear(a, 1, 1) for a in (0.0, 1.0)]
@@ -76,6 +76,7 @@ class MultiModelMHE(WindowEstimator):
         arrival: ArrivalCost = "smoothing",
         v_loss: Losses = None,
         w_loss: Losses = None,
+        gate: float | None = None,
         tol: float = DEFAULT_TOL,
         max_iter: int = DEFAULT_MAX_ITER,
         time_limit: float | None = None,
@@ -100,7 +101,9 @@ class MultiModelMHE(WindowEstimator):
                 model_error_bounds, "model_error_bounds", model, "state"
             ),
         )
-        self._rebuild(Specification(**problem, **solver, mixture=plan))
+        self._rebuild(
+            Specification(**problem, **solver, mixture=plan, gate=specification.check_gate(gate))
+        )
 
     @property
     def weights(self) -> Array:

@@ -33,8 +33,9 @@ def _text(spec: Specification, notice: int, subject: int, size: float) -> str:
         return (
             f"The model is singular at the {'lower' if size > 0 else 'upper'} bound of "
             f"{name!r}, and the estimate has come within {abs(size):.2g} of it. That near "
-            "the bound, the model is continued as a straight line, and estimates are the solution "
-            "for that model. To choose another, make the model smooth there."
+            "the bound, the model is replaced by a smooth curve, and estimates are the solution "
+            "for that model. To narrow this layer, keep the model finite beyond the bound, as with "
+            "np.maximum, and give it more substeps."
         )
     if notice == AT_EDGE:
         return (

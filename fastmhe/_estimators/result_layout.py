@@ -34,6 +34,8 @@ class ResultLayout:
         models = len(spec.mixture.weights0) if spec.mixture else 0
         shapes = {"x": (n,), "P": (n, n), "weights": (models,), "arrival": (len(DIAGNOSTICS),)}
         shapes |= {"innovation": (ny,), "innovation_variance": (ny,), "w": (model.nw,)}
+        self._gates = spec.gate is not None
+        shapes["gated"] = (ny * self._gates,)
         self.record = np.dtype(
             [(name, kind.dtype, shapes.get(name, ())) for name, (_, kind) in Results.fields.items()]
         )
@@ -67,6 +69,9 @@ class ResultLayout:
             "arrival": {name: fields["arrival"][..., i] for i, name in diagnostics},
             "innovation": fields["innovation"],
             "w": fields["w"],
+            "gated": fields["gated"] != 0
+            if self._gates
+            else np.zeros(fields["innovation"].shape, bool),
         }
 
     def evaluate(self, name: str, x: Array, inputs: Array, params: Array) -> Array | None:

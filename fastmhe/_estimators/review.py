@@ -27,7 +27,8 @@ def solve_as_whole(
     model, nx = spec.model, spec.model.nx
     variances = [np.diag(spec.P0), x[:, :nx].var(axis=0), np.diag(P[0])]
     wide = _WIDENING * np.max(variances, axis=0)
-    whole = replace(as_one_problem(spec), x0=x[0, :nx], P0=np.diag(wide))
+    whole = replace(as_one_problem(spec), point="mode", gate=None, restarts=0)
+    whole = replace(whole, x0=x[0, :nx], P0=np.diag(wide))
     whole = replace(whole, homotopy=None, mixture=None, tol=DEFAULT_TOL, max_iter=DEFAULT_MAX_ITER)
     memory = Memory(whole, max(2, len(x)), "The log")
     memory.est.sample.known[model.nu :][: values.shape[1]] = values[-1]

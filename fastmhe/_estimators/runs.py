@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ def as_one_problem(spec: Specification) -> Specification:
 
 
 def _whole_spec(spec: Specification, rows: int) -> Specification:
-    whole = as_one_problem(spec)
+    whole = replace(as_one_problem(spec), gate=None, restarts=0)
     if spec.homotopy and spec.homotopy.schedule[-1] == 1:
         whole = replace(whole, homotopy=None)
     if spec.mixture:
@@ -87,15 +88,32 @@ def filtered(start: Start, log: CheckedLog, told: Memory | None = None) -> Resul
     return results
 
 
+def _take_guess(guess: Results, results: Results, spec: Specification) -> None:
+    results.x[:], results.gated[:] = guess.x, guess.gated
+    restarted = guess.status == status.RESTARTED
+    if spec.gate:
+        # No noise explains what locked the gate, so one problem smears it over the samples near by.
+        results.status[restarted] = status.RESTARTED
+    if spec.restarts and restarted.any():
+        # The estimates before a restart were on the wrong branch.
+        last = np.flatnonzero(restarted)[-1]
+        results.x[:last] = results.x[last]
+
+
+def without(log: CheckedLog, gated: Any) -> CheckedLog:
+    return replace(log, Y=np.where(gated, np.nan, log.Y)) if gated.any() else log
+
+
 def smooth(origin: Memory, start: Start, log: CheckedLog) -> Results:
     spec, rows = start.spec, len(log.Y)
     if not rows:
         return origin.layout.results(0)
     memory = start.memory(_whole_spec(spec, rows), rows)  # first, as it refuses too long a log
     results = origin.layout.results(rows)
-    affine = memory.est.solver.nlp.affine
-    results.x[:] = memory.est.initial.mean[: spec.n] if affine else filtered(start, log, origin).x
-    memory.load(log, results)
+    results.x[:] = memory.est.initial.mean[: spec.n]
+    if spec.gate or not memory.est.solver.nlp.affine:
+        _take_guess(filtered(start, log, origin), results, spec)
+    memory.load(without(log, results.gated), results)
     outcome = memory.enter("logs.smooth")
     origin.take_notices(memory, *NOTICES)
     sqp = memory.est.solver.sqp
@@ -107,7 +125,8 @@ def smooth(origin: Memory, start: Start, log: CheckedLog) -> Results:
         results = filtered(start, log, origin)
         results.status[:] = np.maximum(results.status, status.STALLED)
         return results
-    results.status[:], results.cost[:], results.weights[:] = outcome, results.cost[0], weights
+    results.status[:] = np.maximum(results.status, outcome)
+    results.cost[:], results.weights[:] = results.cost[0], weights
     results.iterations[:], results.factorizations[:] = iterations, factorizations
     results.arrival[:] = results.innovation[:] = results.innovation_variance[:] = np.nan
     return results

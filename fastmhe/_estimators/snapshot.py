@@ -8,6 +8,7 @@ F are stored by columns.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from operator import attrgetter
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from fastmhe._estimators.memory import Memory
 from fastmhe._formulation.specification import Specification
+from fastmhe._schema.tolerances import WIDEST
 from fastmhe._schema.window import window_call
 
 Snapshot = dict[str, Any]
@@ -77,9 +79,39 @@ _HOMOTOPY_STAGE_ARRAYS = {"homotopy_y": f"{_LINEAR}.history", "homotopy_h": f"{_
 _HOMOTOPY_STAGE_STATES = {f"homotopy_{name}": f"{_LINEAR}.{name}" for name in "FgH"}
 _MIXTURE_ARRAYS = {"weights": "models.weights", "previous_weights": "models.previous"}
 
+# A gate, restarts and sites may be turned on or off between save and restore.
+_GATE_NUMBERS = {f"gate_{name}": f"est.gate.{name}" for name in ("silence", "last_restart")}
+_GATE_ARRAYS = {
+    f"gate_{name}": f"est.gate.{name}"
+    for name in ("estimated", "covariance", "strikes", "first_gated", "last_passed")
+}
+_GATE_STATES = {f"gate_{name}": f"est.gate.{name}" for name in ("trusted", "A", "C")}
+_RESTART_NUMBERS = {
+    f"restarts_{name}": f"est.restarts.{name}" for name in ("misfit", "due", "wait", "tried")
+}
+_SITES = ("precision", "target")
+_ARCHIVED = ("y", "y_variance", "correlated", "correlation", "known_for_h", "known_for_f")
+
 
 def _numbers(memory: Memory) -> dict[str, str]:
-    return _NUMBERS | (_HOMOTOPY_NUMBERS if memory.spec.homotopy else {})
+    spec = memory.spec
+    groups = (_HOMOTOPY_NUMBERS, _GATE_NUMBERS, _RESTART_NUMBERS)
+    used = compress(groups, (spec.homotopy, spec.gate, spec.restarts))
+    return _NUMBERS | {key: place for group in used for key, place in group.items()}
+
+
+def _archive(memory: Memory) -> Iterator[tuple[str, Any]]:
+    """The samples that have left the window, and that restarts still search over."""
+    restarts = memory.est.restarts
+    for name in (*_ARCHIVED, "given_variance", "noise_factor") if restarts.count else ():
+        if len(getattr(restarts.window, name)):
+            yield f"past_{name}", getattr(restarts.window, name)[: restarts.archived]
+    if restarts.count:
+        yield "past_states", restarts.window.filtered[: restarts.archived, : memory.layout.n]
+
+
+def _is_optional(key: str) -> bool:
+    return key.startswith(("gate_", "restarts_", "past_"))
 
 
 def _arrays(memory: Memory, stages: int) -> Iterator[tuple[str, Any]]:
@@ -91,6 +123,9 @@ def _arrays(memory: Memory, stages: int) -> Iterator[tuple[str, Any]]:
         groups += [(_HOMOTOPY_STAGE_ARRAYS, used), (_HOMOTOPY_STAGE_STATES, (used, ..., unpadded))]
     if memory.spec.mixture:
         groups.append((_MIXTURE_ARRAYS, ...))
+    if memory.spec.gate:
+        groups += [(_GATE_ARRAYS, ...), (_GATE_STATES, (..., unpadded))]
+    yield from _archive(memory)
     for places, part in groups:
         for key, place in places.items():
             yield key, attrgetter(place)(memory)[part]
@@ -128,8 +163,9 @@ def _put_given_noise(memory: Memory, snapshot: Snapshot, stages: int) -> None:
     for key in places.keys() & snapshot.keys():
         places[key][:] = _fitting(snapshot, key, places[key].shape)
     if len(window.noise_factor) and "noise_factor" not in snapshot:
-        given, nw = ~np.isnan(window.given_variance[:, 0]), window.plant.nw
-        window.noise_factor[given, :nw, :nw] = np.eye(nw)
+        for own in [window, memory.est.restarts.window] if memory.search else [window]:
+            given, nw = ~np.isnan(own.given_variance[:, 0]), window.plant.nw
+            own.noise_factor[given, :nw, :nw] = np.eye(nw)
 
 
 def with_room(spec: Specification, snapshot: Snapshot) -> Specification:
@@ -151,6 +187,10 @@ def take(memory: Memory) -> Snapshot:
         "bounded": np.array(list(bounds), str),
         "lower": est.window.penalties.lower[:stages, list(bounds.values())],
         "upper": est.window.penalties.upper[:stages, list(bounds.values())],
+        **{
+            f"site_{name}": getattr(est.window.sites, name)[:stages, list(bounds.values())]
+            for name in _SITES * est.window.sites.active
+        },
         "solver_rows": np.array([row.key for row in memory.rows]),
         "solver_active_set": est.solver.nlp.qp.solution.activity[:stages].copy(),
     }
@@ -173,6 +213,9 @@ def _put_rows(memory: Memory, snapshot: Snapshot, stages: int) -> None:
     ):
         limits[:stages, list(bounds.values())] = absent
         limits[:stages, saved] = _fitting(snapshot, key, (stages, len(saved)))
+    for name in _SITES * (memory.est.window.sites.active and "site_target" in snapshot):
+        values = _fitting(snapshot, f"site_{name}", (stages, len(saved)))
+        getattr(memory.est.window.sites, name)[:stages, saved] = values
     keys = snapshot["solver_rows"].tolist()
     activity = memory.est.solver.nlp.qp.solution.activity
     saved_set = _fitting(snapshot, "solver_active_set", (stages, len(keys)))
@@ -186,11 +229,21 @@ def put(memory: Memory, snapshot: Snapshot) -> None:
     est, noise, stages = memory.est, memory.noise, len(snapshot["states"])
     if not 1 <= stages <= (1 if est.is_filter else memory.capacity):
         raise ValueError(f"the window holds {stages} samples")
+    if memory.search:
+        est.restarts.archived = len(snapshot.get("past_y", ()))
     for key, array in _arrays(memory, stages):
-        array[...] = _fitting(snapshot, key, array.shape)
+        if key in snapshot or not _is_optional(key):
+            array[...] = _fitting(snapshot, key, array.shape)
     for key, place in _numbers(memory).items():
         owner, _, field = place.rpartition(".")
-        setattr(attrgetter(owner)(memory), field, _fitting(snapshot, key, ()).item())
+        if key in snapshot or not _is_optional(key):
+            setattr(attrgetter(owner)(memory), field, _fitting(snapshot, key, ()).item())
+    layers = est.window.plant.layers
+    layers.bound[:] = np.where(layers.width > 0, *memory.spec.state_bounds)
+    if memory.spec.gate and "gate_covariance" not in snapshot:
+        # Nothing is gated until an estimate has told its covariance.
+        est.gate.covariance[:] = est.gate.estimated[:] = np.diag(np.full(memory.layout.n, WIDEST))
+        est.gate.trusted[:] = est.iterate.x[stages - 1]
     est.window.stages = stages
     _put_given_noise(memory, snapshot, stages)
     _put_rows(memory, snapshot, stages)

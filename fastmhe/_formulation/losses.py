@@ -8,11 +8,15 @@ from fastmhe._formulation.options import check_positive
 
 
 class Penalty(NamedTuple):
-    """Zero up to `width`, then quadratic with this `variance` until it has this `slope`."""
+    """Zero up to `width`, then quadratic with this `variance` until it has this `slope`.
+
+    With a `cauchy_scale`, the solver keeps changing that variance to follow Cauchy's loss.
+    """
 
     width: float = 0.0
     variance: float = 1.0
     slope: float = math.inf
+    cauchy_scale: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -90,4 +94,28 @@ class Deadband:
         return Penalty(self.width, 0.0, self.weight)
 
 
-Loss = Huber | L1 | Deadband
+@dataclass(frozen=True)
+class Cauchy:
+    """½ s² log(1 + r²/s²), whose pull fades for large residuals. Choose it for bursts of outliers.
+
+    Args:
+        scale: s, the residual that pulls most, in standard deviations.
+
+    Example:
+        >>> walk = fm.Model.linear(1, None, 1)
+        >>> mhe = fm.MHE(walk, horizon=5, Q=1, R=1, x0=0, P0=1, v_loss=fm.Cauchy(2))
+        >>> mhe.step(1000.0).x.round(3)
+        array([0.004])
+    """
+
+    scale: float
+    _saved_as: ClassVar = "cauchy"
+
+    def __post_init__(self) -> None:
+        check_positive(self, "scale")
+
+    def _penalty(self) -> Penalty:
+        return Penalty(cauchy_scale=self.scale)
+
+
+Loss = Huber | L1 | Deadband | Cauchy

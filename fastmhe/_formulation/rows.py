@@ -20,6 +20,7 @@ class Row(NamedTuple):
     variance: float = 0.0
     slope: float = np.inf
     nominal: float = np.inf
+    cauchy_scale: float = 0.0
 
     @property
     def is_loss(self) -> bool:
@@ -33,8 +34,8 @@ class Row(NamedTuple):
 
 
 def _loss_row(kind: str, channel: int, loss: Loss | None) -> Row:
-    width, variance, slope = loss._penalty() if loss else Penalty()
-    return Row(kind, channel, -width, width, variance, slope, 1.0)
+    width, variance, slope, cauchy_scale = loss._penalty() if loss else Penalty()
+    return Row(kind, channel, -width, width, variance, slope, 1.0, cauchy_scale)
 
 
 def stage_rows(spec: Specification, noise: Noises) -> list[Row]:

@@ -12,7 +12,7 @@ from fastmhe import _checks as checks
 from fastmhe._checks import Array
 from fastmhe._formulation.arrival_costs import ArrivalCost, check_arrival
 from fastmhe._formulation.homotopy import Homotopy
-from fastmhe._formulation.losses import Loss
+from fastmhe._formulation.losses import Cauchy, Loss
 from fastmhe._formulation.options import Constraint, Parameter
 from fastmhe._io import labelled
 from fastmhe._model import Model, StageFunction, quaternions
@@ -25,6 +25,7 @@ DEFAULT_TOL = 1e-5
 DEFAULT_MAX_ITER = 100
 MAX_HORIZON = 10_000_000
 MAX_ITERATIONS = 1_000_000
+MAX_RESTARTS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,9 @@ class Specification:
     homotopy: HomotopyPlan | None = None
     mixture: MixturePlan | None = None
     rti: bool = False
+    point: str = "mode"
+    gate: float | None = None
+    restarts: int = 0
     tol: float = DEFAULT_TOL
     max_iter: int = DEFAULT_MAX_ITER
     time_limit: float | None = None
@@ -117,7 +121,24 @@ class Specification:
         new: dict[str, Any] = {key: True for key in needs if needs[key] > getattr(self, key)}
         return replace(self, **new) if new else self
 
+    @property
+    def has_cauchy_loss(self) -> bool:
+        return any(isinstance(loss, Cauchy) for loss in self.v_loss + self.w_loss)
+
     def __post_init__(self) -> None:
+        if self.point == "mean":
+            is_soft = self.constraints and np.isfinite(self.constraints.penalty).any()
+            others = {
+                "v_loss": any(self.v_loss),
+                "w_loss": any(self.w_loss),
+                "homotopy": self.homotopy,
+                "a constraint's penalty": is_soft,
+                'an arrival other than "smoothing"': self.arrival != "smoothing",
+            }
+            if given := [name for name, value in others.items() if value]:
+                raise ValueError(f'point="mean" cannot be combined with {given[0]}. Drop one.')
+        if self.has_cauchy_loss and self.homotopy and self.homotopy.schedule[-1] < 1:
+            raise ValueError("With a Cauchy loss, the homotopy's steps must end at 1.")
         if self.mixture and not self.mixture.shares_outputs and self.has_exact_outputs:
             raise ValueError(
                 "R holds a zero, but the models differ in h. The weights could then never move "
@@ -204,6 +225,16 @@ def check_extended_filter(
     return Specification(**problem, horizon=0, **check_bounds(model, clip=clip))
 
 
+def check_gate(gate: Any) -> float | None:
+    return None if gate is None else checks.positive(gate, "gate")
+
+
+def check_point(point: Any) -> str:
+    if not isinstance(point, str) or point not in ("mode", "mean"):
+        raise ValueError(f"point is {point!r}. Use 'mode' or 'mean'.")
+    return point
+
+
 def check_solver(horizon: Any, arrival: Any, tol: Any, max_iter: Any, time_limit: Any) -> Any:
     """The fields of a `Specification` that the moving horizon estimators add."""
     return {
@@ -247,7 +278,7 @@ def _check_losses(given: Any, name: str, size: int, noun: str) -> tuple[Loss | N
         )
     for loss in losses:
         if not (loss is None or isinstance(loss, Loss)):
-            raise TypeError(f"{name} holds {loss!r}. Use Huber(delta), L1(), Deadband(w) or None.")
+            raise TypeError(f"{name} holds {loss!r}. Use Huber, Cauchy, L1, Deadband or None.")
     return losses
 
 

@@ -6,6 +6,7 @@ from fastmhe._codegen.structs import (
     Address,
     Convention,
     Doubles,
+    IntegerMatrix,
     Integers,
     Matrix,
     Routine,
@@ -85,6 +86,45 @@ class StepCheck(Struct, embedded=True):
     G: Stack
 
 
+class Gate(Struct, embedded=True):
+    width: float  # in deviations; 0 for no gate
+    estimated: Matrix  # the covariance of the last estimate
+    covariance: Matrix  # of the newest state, which may be a prediction
+    trusted: Vector  # the last estimate that took a reading
+    # To tell when it has locked the estimator out.
+    silence: int  # samples in a row whose readings were all gated
+    strikes: Integers  # by output, gated readings less twice the others
+    first_gated: Integers  # the sample at which those began
+    last_passed: Integers
+    last_restart: int
+    A: Matrix  # of the last step
+    C: Matrix  # of the last readings that passed
+    y: Vector
+    basis: Matrix
+    product: Matrix
+
+
+class Restarts(Struct, embedded=True):
+    """A search over a longer window, which begins with the samples that have left the own one."""
+
+    count: int
+    span: int  # its most stages
+    archived: int
+    misfit: float  # the recent mean square of the innovations
+    due: int  # the first sample at which it may search again
+    wait: int
+    tried: int  # starts so far, which is the place in their sequence
+    keeps_root: bool  # the arrival cost does not follow the data
+    window: Window  # its `filtered` holds the estimator's own trajectory
+    iterate: Iterate
+    solver: Solver
+    recovery: Recovery
+    increments: Vector  # of the sequence, by state
+    deviation: Vector
+    best: Iterate
+    covariance: Matrix
+
+
 class Results(Struct):
     """One row per sample. An `Estimate` copies a single row as one block, in this order."""
 
@@ -99,6 +139,7 @@ class Results(Struct):
     innovation: Matrix
     innovation_variance: Matrix
     w: Matrix
+    gated: IntegerMatrix
 
 
 # Where the leading results lie in such a block, in words. P follows x.
@@ -159,6 +200,8 @@ class Estimator(Struct):
     updated: bool  # the current sample has had its update()
     solved: bool  # the QP holds the solution of the current window
     unreported: int  # the status of a sample that returned no estimate
+    gate: Gate
+    restarts: Restarts
     step_check: StepCheck
     notices: Notices
 

@@ -52,6 +52,7 @@ class Nlp(Struct):
     qp: Qp
     cuts: Cuts
     affine: bool
+    reweights: bool  # the QP reads the window's own rows, and some have a Cauchy loss
     prepared: bool  # the QP is linearised and factored, but for the newest measurement
 
 

@@ -62,6 +62,7 @@ _MESSAGES = {
         "so widen them or give them a penalty."
     ),
     RESTARTED: (
-        "The model gave NaN or overflowed, so the window was started again from the last estimate."
+        "The window was started again, because the model gave NaN or overflowed, the gate had "
+        "locked it out, or a restart found a better fit, so expect a jump in the estimate."
     ),
 }

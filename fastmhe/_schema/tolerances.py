@@ -142,3 +142,30 @@ PATH_STEP = 10.0
 # Iterations for each intermediate problem: short steps, then full ones. The last problem makes
 # up for whatever they leave.
 PATH_STEPS, CORRECTOR_ITERATIONS = 50, 5
+
+# The posterior mean, in deviations
+
+# A bound this far away cuts off 1e-9 of the mass, and needs no site. Beyond it on the other side,
+# and within this width, the closed form of the moments cancels, and quadrature takes over.
+FAR_BOUND, NARROW_BOUNDS = 6.0, 0.1
+# The change of a marginal at which the sites have settled.
+SETTLED = 1e-3
+# Sites move with the window, so later sweeps finish what one leaves. But two that change by this
+# much at once may each have done the other's work, and a step this long outdates them all.
+INTERFERING = 0.5
+
+# Gates and restarts
+
+# Samples over which a fit is judged, and readings in a row after which a gate may be at fault.
+PATIENCE = 20
+# Samples within which a second lock-out is blamed on the parameters.
+RELAPSE = 5 * PATIENCE
+# The share of a direction, in resolutions, that must be new for a sensor to see something more.
+OBSERVABLE = 1e-3
+# Mean squares of innovations: one that chance never reaches over `PATIENCE` samples, and the most
+# that a sample counts, so that a few outliers do not reach it either.
+POOR_FIT, WORST_FIT = 3.0, 16.0
+# In the deviations of P0: how far the starts scatter, and the width of the search's prior.
+SCATTER, DISTRUST = 3.0, 30.0
+# In deviations: from here on, two solutions or their fits are not the same one.
+DISTINCT = 4.0

@@ -70,11 +70,14 @@ class Layers(Struct):
     count: int
     width: Vector  # from the bound to the edge, so negative at an upper bound; 0 for none
     edge: Vector
+    bound: Vector
+    substep: float  # the share of a sample for one step of the integrator, as a power of two
     # To continue the model.
     point: Vector
+    gradient: Vector
     slopes: Matrix
-    jacobian: Vector
-    G: Vector
+    evaluated: Matrix  # value, Jacobian and G: at the edges, at the point, and the total change
+    first_noise: int
     # To find the layers.
     probe: Iterate
     diagonal: Vector
@@ -131,6 +134,7 @@ class RowLayout(Struct):
     # A constant needs its bounds at the last stage only. More would be dependent rows.
     last_stage_only: Integers
     has_losses: bool
+    cauchy_scale: Vector  # by row, 0 for another loss; empty if none has one
     template: Penalties  # one stage, with losses given for unit variance
 
 
@@ -174,11 +178,29 @@ class Invariants(Struct):
     normals: Stack  # along which each step is projected
 
 
+class Sites(Struct):
+    """For the posterior mean: by stage and row, a pseudo-measurement in place of each bound."""
+
+    active: bool
+    penalties: Penalties  # the window's with that replacement, which its QPs then read
+    precision: Matrix
+    target: Matrix
+    variance: Matrix  # of each row's value
+    stale: bool  # the window has changed since the last sweep
+    settles: bool  # the sweeps go on to the end, since later samples will not
+    unsettled: bool
+    # Gauss-Legendre quadrature from 0 to 1.
+    nodes: Vector
+    weights: Vector
+    moments: Vector
+
+
 class Window(Struct):
     plant: Plant
     rows: RowLayout
     scales: Scales
     invariants: Invariants
+    sites: Sites
     prior: Prior
     stages: int
     y: Matrix

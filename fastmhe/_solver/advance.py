@@ -12,6 +12,7 @@ from fastmhe._solver.iterates import clip_stages
 from fastmhe._solver.linearize import linearize, predict_states
 from fastmhe._solver.quaternions import pull_back
 from fastmhe._solver.recovery import restart_prior
+from fastmhe._solver.sites import load_sites
 from fastmhe._solver.solve import append_stage
 from fastmhe._solver.vectors import all_finite, fill
 
@@ -49,5 +50,6 @@ def advance_window(solver: Solver, iterate: Iterate, sample: Sample) -> None:
 def prepare(nlp: Nlp, iterate: Iterate) -> None:
     """All of a real-time iteration that needs no measurement."""
     linearize(nlp.window, iterate, nlp.qp)
+    load_sites(nlp.window)
     nlp.qp.solver.prepare(nlp.qp)
     nlp.prepared = True

@@ -76,6 +76,16 @@ def is_singular(
 
 
 @native
+def is_steady(window: Window, iterate: Iterate, qp: Qp, i: int, value: float) -> bool:
+    """Over one step of the integrator, since what changes over many is the plant's own doing."""
+    share = window.plant.layers.substep
+    scale_steps(window, share)
+    steady = change_at(window, iterate, qp, i, value) <= STEADY
+    scale_steps(window, 1 / share)
+    return steady and (share == 1 or linearize_at(window, iterate, qp, i, value))
+
+
+@native
 def layer_width(
     window: Window, iterate: Iterate, qp: Qp, i: int, bound: float, widest: float
 ) -> float:
@@ -84,9 +94,9 @@ def layer_width(
     distance = width = math.copysign(resolution / WIDE, widest)
     if not is_singular(window, iterate, qp, i, bound, distance / WIDE):
         return 0.0
-    change_at(window, iterate, qp, i, bound + distance / 2)
+    is_steady(window, iterate, qp, i, bound + distance / 2)
     while abs(distance) <= abs(widest):
-        if change_at(window, iterate, qp, i, bound + distance) > STEADY:
+        if not is_steady(window, iterate, qp, i, bound + distance):
             width = 2 * distance
         if abs(distance) >= max(resolution, 4 * abs(width)):
             return width
@@ -111,7 +121,7 @@ def set_layer(
         width = layer_width(window, iterate, qp, i, bound, side * widest)
         # An old layer stays while it is wide enough, and not far wider.
         width = layers.old_width[i] if 1 <= layers.old_width[i] / width <= 4 else width
-    layers.width[i], layers.edge[i] = width, bound + width
+    layers.width[i], layers.edge[i], layers.bound[i] = width, bound + width, bound
 
 
 @native

@@ -14,6 +14,7 @@ from fastmhe._solver.notices import note_edges
 from fastmhe._solver.quaternions import normalize, transport_covariance
 from fastmhe._solver.recovery import checkpoint, solve_window, solve_without_the_impossible
 from fastmhe._solver.results import report_noise
+from fastmhe._solver.reweighting import excess_cost
 from fastmhe._solver.sample import predict, repeat_prediction, update_into
 from fastmhe._solver.scales import update_resolution
 from fastmhe._solver.solve import append_stage, relax, solved_qp
@@ -71,6 +72,7 @@ def smooth(est: Estimator) -> int:
         if k + 1 < stages:
             close_stage(window, est.sample)
     clip_to_bounds(window, iterate)
+    window.sites.settles = True
     checkpoint(est.recovery, window, iterate, 0)
     linearize(window, iterate, solver.nlp.qp)
     update_resolution(window, solver.nlp.qp, stages > 1)
@@ -80,7 +82,7 @@ def smooth(est: Estimator) -> int:
         return -1
     if status != CONVERGED and solver.sqp.cost > ABSURD_COST:
         return -1
-    results.cost[0] = solver.sqp.cost
+    results.cost[0] = solver.sqp.cost + excess_cost(window, solver.nlp.qp.solution.value)
     note_edges(est.notices, window, iterate.x, solver.sqp.edge_state)
     relax(solver)
     solved_qp(solver).solver.all_covariances(solved_qp(solver), results.P)

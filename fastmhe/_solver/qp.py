@@ -183,7 +183,7 @@ def with_more_dense_rows(qp: Qp, count: int) -> Qp:
     wider = new_qp(
         qp.dynamics,
         dense_rows=dense + count,
-        quadratic_rows=qp.quadratic_rows,
+        quadratic_rows=min(qp.quadratic_rows, dense),
         states=index[dense : qp.state_rows],
         noises=index[qp.state_rows :],
         rows_read_noise=qp.joint > qp.n,

@@ -31,6 +31,7 @@ from fastmhe._solver.iterates import clip_to_bounds, copy_iterate
 from fastmhe._solver.layers import find_layers
 from fastmhe._solver.linearize import linearize
 from fastmhe._solver.penalties import drop_row
+from fastmhe._solver.sites import forget_sites
 from fastmhe._solver.solve import attempt, attempt_from_x0, drop_oldest
 from fastmhe._solver.sqp.loop import solve_nlp
 from fastmhe._solver.sqp.subproblem import forget_active_set
@@ -51,6 +52,7 @@ def checkpoint(recovery: Recovery, window: Window, iterate: Iterate, k: int) -> 
 def rewind(recovery: Recovery, nlp: Nlp, iterate: Iterate) -> None:
     copy_iterate(recovery.iterate, iterate, nlp.window.stages)
     forget_active_set(nlp.qp, nlp.window.stages)
+    forget_sites(nlp.window)
 
 
 @native
@@ -186,6 +188,7 @@ def restart(recovery: Recovery, solver: Solver, iterate: Iterate) -> None:
     restart_at(recovery, window, iterate, last_state)
     fill(window.y[0], math.nan)
     set_measurement_rows(window, 0)
+    forget_sites(window)
     linearize(window, iterate, qp)
     fill(qp.residuals.offset[0], 0.0)
     fill(flat(qp.residuals.C[0]), 0.0)

@@ -10,6 +10,7 @@ from fastmhe._schema.qp import Qp
 from fastmhe._schema.window import Window
 from fastmhe._solver.noises import noise_factor, to_model_noise
 from fastmhe._solver.quaternions import transport_covariance
+from fastmhe._solver.reweighting import own_variance
 from fastmhe._solver.scales import any_has_run_away, track_variances
 from fastmhe._solver.solve import relax, solved_qp
 from fastmhe._solver.vectors import dot
@@ -20,6 +21,8 @@ def find_covariance(solver: Solver, covariance: Matrix) -> None:
     window, qp, last = solver.nlp.window, solved_qp(solver), solver.nlp.window.stages - 1
     relax(solver)
     qp.solver.last_covariance(qp, covariance)
+    for i in range(covariance.shape[0]):
+        covariance[i, i] = max(covariance[i, i], 0.0)  # what is known exactly has rounding left
     # A filter is linearised at its prediction.
     newest = window.filtered[last]
     linearized = window.prior.mean if solver.sqp.one_step and last == 0 else newest
@@ -29,7 +32,9 @@ def find_covariance(solver: Solver, covariance: Matrix) -> None:
 
 
 @native
-def report_innovations(qp: Qp, first: int, innovation: Vector, variances: Vector) -> None:
+def report_innovations(
+    window: Window, qp: Qp, first: int, innovation: Vector, variances: Vector
+) -> None:
     """Each channel's prediction error, given the earlier samples and the channels before it."""
     last = qp.stages - 1
     for i in range(innovation.size):
@@ -39,6 +44,9 @@ def report_innovations(qp: Qp, first: int, innovation: Vector, variances: Vector
             # A loss has set the measurement aside, or it is missing.
             variance = qp.penalties.nominal[last, first + i]
             error = -qp.solution.value[last, first + i] if variance < math.inf else math.nan
+        elif window.rows.cauchy_scale.size and window.rows.cauchy_scale[i] > 0:
+            own = own_variance(window, last, i)
+            variance = max(variance - window.penalties.variance[last, i], 0.0) + own
         innovation[i], variances[i] = error / math.sqrt(variance), variance
 
 

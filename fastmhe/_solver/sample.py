@@ -8,6 +8,7 @@ from fastmhe._codegen.structs import Vector
 from fastmhe._schema.estimator import LATER_INPUT, LONG_STEP, REPLACED, Estimator, Results
 from fastmhe._schema.methods import TRACE
 from fastmhe._schema.status import LAST_OK, LAST_USABLE, MEASUREMENT_REJECTED, RESTARTED
+from fastmhe._schema.tolerances import PATIENCE
 from fastmhe._schema.window import Sample
 from fastmhe._solver.advance import advance_filter, advance_window, prepare
 from fastmhe._solver.arrival.kalman import find_posterior
@@ -17,6 +18,7 @@ from fastmhe._solver.arrival.prior import (
     find_next_prior,
     trace,
 )
+from fastmhe._solver.gate import apply_gate, note_estimate, note_prediction, open_gate
 from fastmhe._solver.iterates import clip_to_bounds
 from fastmhe._solver.linearize import linearize, predict_states
 from fastmhe._solver.notices import note_edges, notify
@@ -26,14 +28,17 @@ from fastmhe._solver.recovery import (
     recover,
     solve_window,
 )
+from fastmhe._solver.restarts import archive_oldest, is_poor, reset_restarts, try_restarts
 from fastmhe._solver.results import (
     find_covariance,
     report_filtered_noise,
     report_innovations,
     report_noise,
 )
+from fastmhe._solver.reweighting import excess_cost
 from fastmhe._solver.scales import recenter, update_resolution
 from fastmhe._solver.solve import append_stage, drop_oldest, solved_qp
+from fastmhe._solver.sqp.loop import start_clock
 from fastmhe._solver.sqp.subproblem import count_factorizations
 from fastmhe._solver.step_check import check_window, watch_motion
 from fastmhe._solver.vectors import fill
@@ -66,6 +71,9 @@ def reset(est: Estimator) -> int:
     append_stage(est.solver.nlp, est.iterate, 0, est.sample.known)
     copy(window.prior.mean, est.iterate.x[0])
     clip_to_bounds(window, est.iterate)
+    reset_restarts(est.restarts)
+    if est.gate.width > 0:
+        open_gate(est.gate, window.prior)
     return 0
 
 
@@ -74,8 +82,7 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
     """Solves the window, recovering if it must. Leaves the QP with its solution."""
     window, iterate, solver, recovery = est.window, est.iterate, est.solver, est.recovery
     sqp, scales, x = solver.sqp, window.scales, iterate.x
-    if sqp.time_limit > 0:
-        sqp.deadline = sqp.clock() + sqp.time_limit
+    window.sites.settles = est.samples < PATIENCE // 2
     if est.is_filter:
         copy(window.prior.mean, x[0])
     elif recenter(scales, part(x, 0, window.stages), x[window.stages - 1]):
@@ -90,6 +97,7 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
     status = solve_window(recovery, solver, iterate)
     if needs_recovery(recovery, part(x, 0, window.stages), status, sqp.cost):
         status = recover(recovery, solver, iterate, est.sample, status)
+        est.restarts.archived *= status != RESTARTED
 
     recovery.last_cost, last = sqp.cost, window.stages - 1
     if recovery.has_measurement:
@@ -107,35 +115,56 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
 
 
 @native
-def update_into(est: Estimator, results: Results, row: int) -> int:
-    """Returns the status, or the reason for a refusal, negated."""
-    window, solver, sqp, nu = est.window, est.solver, est.solver.sqp, est.window.plant.nu
-    stage = window.stages - 1 - est.sample.delay
-    if est.updated or est.sample.delay:
-        if changed_reading(window, est.sample, est.iterate.x[stage], stage):
-            return -LATER_INPUT
-        notify(est.notices, REPLACED, replaced_reading(window, est.sample, stage), 0.0)
-    if window.plant.ramps and est.sample.delay == 0:
-        correct_ramp(est)
-    status = solve_sample(est, stage, True)
-    results.status[row], results.cost[row] = max(status, est.unreported), sqp.cost
+def read_solution(est: Estimator, results: Results, row: int) -> None:
+    window, solver, last = est.window, est.solver, est.window.stages - 1
+    results.cost[row] = solver.sqp.cost + excess_cost(window, solver.nlp.qp.solution.value)
     first = 0 if solver.bypassed else solver.method.first_output
     innovation, variances = results.innovation[row], results.innovation_variance[row]
-    report_innovations(solved_qp(solver), first, innovation, variances)
+    report_innovations(window, solved_qp(solver), first, innovation, variances)
     if est.is_filter:
         report_filtered_noise(window, solver.nlp.qp, results.w[row])
-    elif window.stages > 1:
-        report_noise(window, est.iterate.w[window.stages - 2], window.stages - 2, results.w[row])
+    elif last > 0:
+        report_noise(window, est.iterate.w[last - 1], last - 1, results.w[row])
     else:
         fill(results.w[row], 0.0)
     find_covariance(solver, results.P[row])
-    copy(part(est.iterate.x[window.stages - 1], 0, window.plant.n), results.x[row])
+    copy(part(est.iterate.x[last], 0, window.plant.n), results.x[row])
+    nu = window.plant.nu
     copy(part(est.sample.known, nu, nu + results.weights.shape[1]), results.weights[row])
     copy(est.arrival.diagnostics, results.arrival[row])
-    results.iterations[row] = sqp.iterations
+
+
+@native
+def update_into(est: Estimator, results: Results, row: int) -> int:
+    """Returns the status, or the reason for a refusal, negated."""
+    window, solver, sqp, sample = est.window, est.solver, est.solver.sqp, est.sample
+    if est.updated or sample.delay:
+        stage = window.stages - 1 - sample.delay
+        if changed_reading(window, sample, est.iterate.x[stage], stage):
+            return -LATER_INPUT
+        notify(est.notices, REPLACED, replaced_reading(window, sample, stage), 0.0)
+    start_clock(sqp)
+    if window.plant.ramps and sample.delay == 0:
+        correct_ramp(est)
+    if est.gate.width > 0 and apply_gate(
+        est.gate, solver, est.iterate, sample, est.samples, results.gated[row]
+    ):
+        est.unreported, est.restarts.archived = RESTARTED, 0
+    status = solve_sample(est, window.stages - 1 - sample.delay, True)
+    read_solution(est, results, row)
+    if (
+        est.restarts.count
+        and is_poor(est.restarts, results.innovation[row])
+        and try_restarts(est.restarts, solver, est.iterate, results.P[row], est.samples)
+    ):
+        status = max(solve_sample(est, 0, False), RESTARTED)
+        read_solution(est, results, row)
+    if est.gate.width > 0:
+        note_estimate(est.gate, est.iterate.x[window.stages - 1], results.P[row])
+    results.status[row], results.iterations[row] = max(status, est.unreported), sqp.iterations
     results.factorizations[row] = int(sqp.factorizations + 0.5)
     est.unreported, sqp.iterations, sqp.factorizations = 0, 0, 0.0
-    est.updated = est.updated or est.sample.delay == 0
+    est.updated = est.updated or sample.delay == 0
     return results.status[row]
 
 
@@ -149,11 +178,14 @@ def settle(est: Estimator) -> int:
     """Takes from the QP all that the next sample needs."""
     window, solver = est.window, est.solver
     if not est.solved:
+        start_clock(solver.sqp)
         status = solve_sample(est, window.stages - 1, False)
         # No estimate is returned for a skipped sample, so the next one carries its trouble.
         if status > LAST_USABLE:
             est.unreported = max(status, est.unreported)
         find_covariance(solver, est.covariance)
+        if est.gate.width > 0:
+            note_estimate(est.gate, est.iterate.x[window.stages - 1], est.covariance)
     if window.stages == est.full and not est.arrival.next_ready:
         find_next_prior(est.arrival, window, est.iterate, solved_qp(solver))
         count_factorizations(solved_qp(solver), solver.sqp)
@@ -179,6 +211,8 @@ def advance(est: Estimator, sample: Sample) -> None:
     close_stage(window, sample)
     if est.is_filter:
         predict_states(window, est.iterate, dynamics, 0, 1)
+        if est.gate.width > 0:
+            note_prediction(est.gate, window, dynamics, 0)
         if est.step_check.active:
             check_step(est, x[0], dynamics.b[0])
         if not advance_filter(est.solver.nlp, est.iterate, est.arrival, sample):
@@ -186,8 +220,12 @@ def advance(est: Estimator, sample: Sample) -> None:
     else:
         if window.stages == est.full:
             adopt_next_prior(est.arrival, window.prior)
+            if est.restarts.count:
+                archive_oldest(est.restarts, window, x)
             drop_oldest(est.solver, est.iterate, 1)
         advance_window(est.solver, est.iterate, sample)
+        if est.gate.width > 0:
+            note_prediction(est.gate, window, dynamics, window.stages - 2)
         if est.step_check.active:
             check_step(est, x[window.stages - 2], x[window.stages - 1])
         if est.solver.real_time:
@@ -211,7 +249,7 @@ def repeat_prediction(est: Estimator, dt: float) -> None:
     est.samples -= 1
     if est.is_filter:
         # The last estimate, without a measurement, stands for the sample that it came from.
-        copy_measurements(window, 0, 1)
+        copy_measurements(window, 0, window, 1)
         open_stage(window, 0, window.known_for_h[1])
         copy_prior(est.posterior, window.prior)
     else:
@@ -223,7 +261,7 @@ def repeat_prediction(est: Estimator, dt: float) -> None:
     est.updated = updated
     copy(sample.known, window.known_for_h[window.stages - 1])
     if est.is_filter and updated:
-        copy_measurements(window, 1, 0)
+        copy_measurements(window, 1, window, 0)
         set_measurement_rows(window, 0)
 
 
@@ -234,8 +272,9 @@ def correct_ramp(est: Estimator) -> None:
     has_step = est.samples > 0 and (est.is_filter or last > 0)
     if not (has_step and est.sample.has_u and ramp_to(window, est.sample.u, last)):
         return
-    if est.is_filter:
-        repeat_prediction(est, window.known_for_f[0, window.known_for_f.shape[1] - 1])
+    if est.is_filter or not (est.updated or est.solved):
+        known = window.known_for_f[max(last - 1, 0)]
+        repeat_prediction(est, known[known.size - 1])
     else:
         method.close_stage(method.context, est.iterate, last - 1)
         est.solved = est.solver.nlp.prepared = False

@@ -28,11 +28,13 @@ def attempt(solver: Solver, iterate: Iterate, changed: int) -> int:
     """Solves the window, whose data are new from stage `changed` on. Returns a status."""
     nlp, method = solver.nlp, solver.method
     fill(iterate.eta, 0.0)
-    solver.bypassed = False
+    solver.bypassed, nlp.window.sites.stale = False, True
     if nlp.window.invariants.rows.size:
         mark_invariants(nlp.window, iterate, nlp.qp)
         nlp.prepared = False
     status = method.solve(method.context, iterate, solver.sqp, changed)
+    if nlp.window.sites.unsettled:
+        status = max(status, MAX_ITER)
     return REAL_TIME if status == CONVERGED and solver.real_time else status
 
 

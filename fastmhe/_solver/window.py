@@ -21,6 +21,8 @@ def open_stage(window: Window, k: int, known: Vector) -> None:
     window.correlated[k] = window.outdated[k] = 0
     copy(known, window.known_for_h[k])
     open_rows(window.rows, window.penalties, k)
+    if window.sites.active:
+        fill(window.sites.precision[k], 0.0)
 
 
 @native
@@ -164,12 +166,22 @@ def add_measurement(window: Window, sample: Sample, k: int) -> bool:
 
 
 @native
-def copy_measurements(window: Window, source: int, target: int) -> None:
-    copy(window.y[source], window.y[target])
-    copy(window.y_variance[source], window.y_variance[target])
-    copy(window.known_for_h[source], window.known_for_h[target])
-    window.correlated[target] = window.correlated[source]
-    copy(window.correlation[source], window.correlation[target])
+def copy_measurements(source: Window, stage: int, target: Window, k: int) -> None:
+    copy(source.y[stage], target.y[k])
+    copy(source.y_variance[stage], target.y_variance[k])
+    copy(source.known_for_h[stage], target.known_for_h[k])
+    target.correlated[k] = source.correlated[stage]
+    if source.correlated[stage]:
+        copy(source.correlation[stage], target.correlation[k])
+
+
+@native
+def copy_step(source: Window, stage: int, target: Window, k: int) -> None:
+    copy(source.known_for_f[stage], target.known_for_f[k])
+    if source.given_variance.shape[0]:
+        copy(source.given_variance[stage], target.given_variance[k])
+    if source.noise_factor.shape[0]:
+        copy(source.noise_factor[stage], target.noise_factor[k])
 
 
 @native
@@ -182,6 +194,9 @@ def drop_stages(window: Window, count: int) -> None:
     shift(window.filtered, count, stages)
     shift(window.noise_variance, count, stages)
     shift_penalties(window.penalties, count, stages)
+    if window.sites.active:
+        shift(window.sites.precision, count, stages)
+        shift(window.sites.target, count, stages)
     if window.given_variance.shape[0]:
         shift(window.given_variance, count, stages)
     if window.noise_factor.shape[0]:

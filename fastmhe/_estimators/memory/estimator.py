@@ -9,6 +9,7 @@ from fastmhe._codegen.layout import aligned_zeros as zeros
 from fastmhe._codegen.layout import padded
 from fastmhe._codegen.structs import Convention, Struct
 from fastmhe._estimators.memory.arrival import new_arrival
+from fastmhe._estimators.memory.guards import new_gate, new_restarts, search_span, search_spec
 from fastmhe._estimators.memory.homotopy import new_continuation
 from fastmhe._estimators.memory.multi_model import new_multi_model
 from fastmhe._estimators.memory.sample import new_log, new_sample, set_covariances
@@ -43,6 +44,7 @@ _CHECKED_AT_ONCE = 4  # stages, which fill a SIMD register
 class Memory:
     """For a window of up to `capacity` stages. `size_name` is to blame if that is too large."""
 
+    est: schema.Estimator
     homotopy: Continuation
     models: MultiModel
 
@@ -65,6 +67,7 @@ class Memory:
         sample = new_sample(spec, window)
         solver, initial = self._solver(window, sample), new_prior(spec.n)
         initial.mean = window.scales.x0
+        self.search = Memory(search_spec(spec), 2 * search_span(spec)) if spec.restarts else None
         self.est = schema.Estimator(
             update=self._exports["sample.update"],
             predict=self._exports["sample.predict"],
@@ -83,6 +86,8 @@ class Memory:
             repeated=new_sample(spec, window),
             is_filter=spec.horizon == 0,
             full=spec.horizon + 1 if spec.horizon else 0,
+            gate=new_gate(spec),
+            restarts=new_restarts(spec, self.search.est) if self.search else schema.Restarts(),
             step_check=self._step_check(window, solver.nlp.qp),
             notices=schema.Notices(
                 subject=np.zeros(len(schema.NOTICES), np.int64), size=np.zeros(len(schema.NOTICES))
@@ -96,9 +101,13 @@ class Memory:
     def call(self, name: str, convention: Convention, *arguments: Struct) -> Any:
         """Calls an exported function of the solver. Raises what a callback raised meanwhile."""
         result = convention.prototype(self._exports[name])(*(a.address for a in arguments))
-        for error in [function.take_error() for function in self._compiled.values()]:
-            if error:
-                raise error
+        errors = [function.take_error() for function in self._compiled.values()]
+        for function in self.search._compiled.values() if self.search else ():
+            # A start may lie where the user's code cannot work. Ctrl-C must still get through.
+            error = function.take_error()
+            errors.append(None if isinstance(error, Exception) else error)
+        for error in filter(None, errors):
+            raise error
         return result
 
     def enter(self, name: str) -> int:
@@ -138,6 +147,9 @@ class Memory:
         window, layout, self.rows = self.est.window, self.est.window.rows, rows
         set_template(layout.template, rows)
         self._limit_differences()
+        if self.search:
+            self.search.spec = search_spec(self.spec)
+            self.search.set_rows(rows)
         if not self.est.updated:
             states = slice(layout.first_state, layout.first_noise)
             window.penalties.lower[window.stages - 1, states] = layout.template.lower[0, states]
@@ -214,12 +226,21 @@ class Memory:
     def _nlp(self, window: Window, one_step: bool) -> Nlp:
         spec, outputs = self.spec, window.rows.channel[: window.rows.first_constraint]
         robust = [i for i, loss in enumerate(spec.v_loss) if loss or spec.has_exact_outputs]
-        qp = window_qp(window, self.capacity, min(robust, default=spec.model.ny))
+        quadratic_rows = min(robust, default=spec.model.ny)
+        if (
+            window.sites.active
+            and not robust
+            and all(r.lower < r.upper for r in self.rows[spec.model.ny :])
+        ):
+            quadratic_rows = len(self.rows)
+        qp = window_qp(window, self.capacity, quadratic_rows)
         sole = spec.model._output.sole_unknowns(tuple(spec.parameters))
         qp.residuals.index[: len(outputs)] = [sole[i] for i in outputs]
         own = [self._compiled.get(name) for name in ("dynamics", "output", "constraint")]
         affine = all(function.affine for function in own if function)
-        affine = affine and not (spec.model._angles or spec.model._quaternions)
+        affine = affine and not (
+            spec.model._angles or spec.model._quaternions or spec.has_cauchy_loss
+        )
         return Nlp(
             problem=window,
             linearize=self._exports["linearize.linearize"],
@@ -227,6 +248,7 @@ class Memory:
             qp=qp,
             cuts=Cuts() if affine or one_step else new_cuts(window, qp),
             affine=affine,
+            reweights=spec.has_cauchy_loss,
         )
 
     def _solver(self, window: Window, sample: Sample) -> schema.Solver:

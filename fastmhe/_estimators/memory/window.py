@@ -13,9 +13,11 @@ from fastmhe._formulation.specification import Specification
 from fastmhe._model import Compiled, Model
 from fastmhe._schema import window as schema
 from fastmhe._schema.qp import Penalties, Qp
-from fastmhe._schema.tolerances import EULER_LOSS, RUNGE_KUTTA_LOSS
+from fastmhe._schema.tolerances import EULER_LOSS, PROBING_STEP, RUNGE_KUTTA_LOSS
 from fastmhe._schema.window import Iterate, ModelFunction, Prior, Window
 from fastmhe._solver.qp import new_dynamics, new_penalties, new_qp
+
+_TAIL_NODES = 32  # enough for an exponential that falls to rounding error
 
 
 def model_function(compiled: Mapping[str, Compiled], name: str) -> ModelFunction:
@@ -44,12 +46,16 @@ def set_template(template: Penalties, rows: list[Row]) -> None:
 
 def _layers(spec: Specification, G: np.ndarray, values: int, capacity: int) -> schema.Layers:
     (nw, ld), longest = G.shape, padded(max(spec.n, values))
+    first_noise, model = longest * (1 + ld), spec.model
+    # Under error control there is no step that is too long.
+    substeps = model._recipe.substeps * model._has_fixed_steps if model._continuous else 1
     return schema.Layers(
-        **{name: np.zeros(spec.n) for name in ("width", "edge", "old_width")},
+        **{name: np.zeros(spec.n) for name in ("width", "edge", "bound", "old_width", "gradient")},
         point=zeros((ld,)),
         slopes=zeros((spec.n, longest)),
-        jacobian=zeros((longest * ld,)),
-        G=zeros((nw * ld,)),
+        evaluated=zeros((3, first_noise + nw * ld)),
+        first_noise=first_noise,
+        substep=0.5 ** (substeps.bit_length() - 1) if substeps else PROBING_STEP,
         probe=new_iterate(G, capacity),
         diagonal=zeros((capacity,)),
     )
@@ -107,6 +113,7 @@ def _layout(spec: Specification, rows: list[Row]) -> schema.RowLayout:
         channel=np.array([row.channel for row in rows], np.int64),
         last_stage_only=np.array(constant, np.int64),
         has_losses=any(spec.v_loss + spec.w_loss),
+        cauchy_scale=np.array([row.cauchy_scale for row in rows] * spec.has_cauchy_loss, float),
         template=template,
     )
 
@@ -124,6 +131,20 @@ def _invariants(rows: list[Row], ld: int, capacity: int, share: float) -> schema
         jacobian=zeros((count, ld)),
         **{name: zeros((ld,)) for name in ("magnitude", "successor", "change")},
         normals=zeros((capacity, sum(hard), ld)),
+    )
+
+
+def _sites(spec: Specification, rows: list[Row], capacity: int) -> schema.Sites:
+    if spec.point == "mode" or len(rows) == spec.model.ny:
+        return schema.Sites()
+    nodes, weights = np.polynomial.legendre.leggauss(_TAIL_NODES)
+    return schema.Sites(
+        active=True,
+        penalties=new_penalties(capacity, len(rows), absent=True),
+        **{name: zeros((capacity, len(rows))) for name in ("precision", "target", "variance")},
+        nodes=(nodes + 1) / 2,
+        weights=weights / 2,
+        moments=np.zeros(2),
     )
 
 
@@ -152,6 +173,7 @@ def new_window(
         invariants=_invariants(
             rows, ld, capacity, RUNGE_KUTTA_LOSS if model._continuous else EULER_LOSS
         ),
+        sites=_sites(spec, rows, capacity),
         prior=new_prior(n),
         y=stages(model.ny),
         y_variance=stages(model.ny),
@@ -188,5 +210,5 @@ def window_qp(window: Window, capacity: int, quadratic_rows: int) -> Qp:
         states=rows.channel[rows.first_state : rows.first_noise].tolist(),
         noises=rows.channel[rows.first_noise :].tolist(),
         rows_read_noise=rows.first_correlated < rows.first_state,
-        penalties=window.penalties,
+        penalties=window.sites.penalties if window.sites.active else window.penalties,
     )

@@ -9,7 +9,7 @@ from fastmhe._schema.methods import TRACE, Arrival
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.tolerances import WIDE
 from fastmhe._schema.window import Iterate, Prior, Window
-from fastmhe._solver.vectors import add, all_finite, dot, fill
+from fastmhe._solver.vectors import add, all_finite, dot, factor_ldl, fill
 
 
 @native
@@ -51,6 +51,20 @@ def move_prior(prior: Prior, mean: Vector, out: Prior) -> None:
     copy(prior.root, out.root)
     fill(out.shift, 0.0)
     out.follows_iterate = False
+
+
+@native
+def set_root(covariance: Matrix, first: int, root: Matrix) -> None:
+    """For the states from `first` on. The covariance is overwritten."""
+    for i in range(first):
+        for j in range(covariance.shape[0]):
+            covariance[i, j] = covariance[j, i] = 0.0
+    factor_ldl(covariance)
+    for j in range(first, covariance.shape[0]):
+        fill(root[j], 0.0)
+        root[j, j] = math.sqrt(covariance[j, j])
+        for i in range(j + 1, covariance.shape[0]):
+            root[j, i] = covariance[i, j] * root[j, j]
 
 
 @exported

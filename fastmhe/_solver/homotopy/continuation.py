@@ -18,6 +18,7 @@ from fastmhe._solver.homotopy.linear_model import (
 from fastmhe._solver.homotopy.problem import combine, largest_mismatch, weigh_rows
 from fastmhe._solver.iterates import copy_iterate, take_full_step
 from fastmhe._solver.linearize import linearize
+from fastmhe._solver.reweighting import reweight
 from fastmhe._solver.sqp.line_search import aim, move
 from fastmhe._solver.sqp.loop import is_overdue, solve_nlp
 from fastmhe._solver.sqp.subproblem import solve_qp
@@ -66,6 +67,7 @@ def approach(nlp: Nlp, iterate: Iterate, sqp: Sqp) -> float:
 @native
 def set_problem(path: Continuation, iterate: Iterate) -> None:
     """At the current λ, from the window's own QP at the iterate."""
+    reweight(path.nlp.window, path.problem.original.qp.residuals.offset, iterate.w)
     weigh_rows(path.problem, path.nlp.qp)
     combine(path.problem, iterate.x, path.nlp.qp, True)
     path.nlp.affine = path.convex and path.problem.lam == 0

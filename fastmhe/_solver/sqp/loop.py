@@ -24,6 +24,12 @@ from fastmhe._solver.sqp.termination import has_converged, step_size
 
 
 @native
+def start_clock(sqp: Sqp) -> None:
+    if sqp.time_limit > 0:
+        sqp.deadline = sqp.clock() + sqp.time_limit
+
+
+@native
 def is_overdue(sqp: Sqp) -> bool:
     return sqp.time_limit > 0 and sqp.clock() > sqp.deadline
 
@@ -100,7 +106,7 @@ def solve_nlp(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) -
     sqp.anderson.remembered = sqp.search.shortened = 0
     sqp.search.has_new_cuts, sqp.edge_state = False, -1
     cuts.radius = math.sqrt(BREAK_RADIUS * sqp.tol)
-    status = solve_qp(qp, sqp)
+    status = solve_subproblem(nlp, iterate, sqp)
     if status == CONVERGED:
         status = iterate_to(nlp, iterate, sqp, tol, max_iter)
     sqp.cost = qp.solver.objective(qp)

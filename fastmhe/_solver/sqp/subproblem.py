@@ -1,15 +1,21 @@
-"""Solving the QP at an iterate, with whatever cuts there are."""
+"""Solving the QP at an iterate, with whatever weights, sites and cuts there are."""
+
+import math
 
 from fastmhe._codegen.jit import native
 from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._schema.qp import INACTIVE, Qp
 from fastmhe._schema.sqp import Nlp, Sqp
-from fastmhe._schema.status import INFEASIBLE, STALLED
-from fastmhe._schema.window import Iterate
+from fastmhe._schema.status import CONVERGED, INFEASIBLE, STALLED
+from fastmhe._schema.tolerances import INTERFERING, PATIENCE, SETTLED
+from fastmhe._schema.window import Iterate, Sites, Window
 from fastmhe._solver.iterates import clip_to_bounds
 from fastmhe._solver.penalties import copy_row
 from fastmhe._solver.quaternions import share_scales
+from fastmhe._solver.reweighting import reweight
+from fastmhe._solver.sites import is_inside, load_sites, sweep
 from fastmhe._solver.sqp.cuts import drop_crossed_cuts, load_cuts
+from fastmhe._solver.sqp.termination import step_size
 from fastmhe._solver.vectors import all_finite
 
 
@@ -81,10 +87,43 @@ def unload_rows(wider: Qp, qp: Qp) -> None:
 
 
 @native
+def solve_with_sites(window: Window, iterate: Iterate, qp: Qp, sqp: Sqp) -> int:
+    """Near the solution the sites stay as they are, so that the SQP loop can converge."""
+    sites, damping, last_error = window.sites, 1.0, math.inf
+    load_sites(window)
+    status = solve_qp(qp, sqp)
+    is_current = not sites.stale and step_size(qp, window, iterate) <= tolerance(sites)
+    if status != CONVERGED or (is_current and is_inside(window, qp)):
+        return status
+    sites.stale = sites.unsettled = False
+    for _ in range(max(sqp.max_iter, PATIENCE)):
+        error = sweep(window, qp, damping)
+        status = solve_qp(qp, sqp)
+        if status != CONVERGED or (error <= tolerance(sites) and is_inside(window, qp)):
+            return status
+        # Sites that stand for much the same bound overshoot together.
+        damping = damping / 2 if error > last_error else min(1.0, damping * 1.25)
+        last_error = error
+    sites.unsettled = True
+    return CONVERGED if is_inside(window, qp) else INFEASIBLE
+
+
+@native
+def tolerance(sites: Sites) -> float:
+    return SETTLED if sites.settles else INTERFERING
+
+
+@native
 def solve_subproblem(nlp: Nlp, iterate: Iterate, sqp: Sqp) -> int:
     """Leaves the step in the program's own QP. Returns a status."""
     qp, cuts = nlp.qp, nlp.cuts
     drop_crossed_cuts(cuts, iterate.x, qp.stages)
+    if nlp.reweights:
+        reweight(nlp.window, qp.residuals.offset, iterate.w)
+    if nlp.window.sites.active:
+        status = solve_with_sites(nlp.window, iterate, qp, sqp)
+        if status != CONVERGED or not cuts.count:
+            return status
     if not cuts.count:
         return solve_qp(qp, sqp)
     load_rows(qp, cuts.qp)
