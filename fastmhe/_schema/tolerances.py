@@ -157,6 +157,7 @@ INTERFERING = 0.5
 # Gates and restarts
 
 # Samples over which a fit is judged, and readings in a row after which a gate may be at fault.
+# Boundary layers that give no trouble are measured again as often.
 PATIENCE = 20
 # Samples within which a second lock-out is blamed on the parameters.
 RELAPSE = 5 * PATIENCE

@@ -74,6 +74,7 @@ class Layers(Struct):
     substep: float  # the share of a sample for one step of the integrator, as a power of two
     # To continue the model.
     point: Vector
+    nudged: Vector
     gradient: Vector
     slopes: Matrix
     evaluated: Matrix  # value, Jacobian and G: at the edges, at the point, and the total change

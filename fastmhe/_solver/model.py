@@ -6,7 +6,7 @@ from fastmhe._codegen.jit import native
 from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._codegen.structs import Matrix, Stack, Vector
 from fastmhe._schema.qp import Residuals
-from fastmhe._schema.tolerances import WIDE
+from fastmhe._schema.tolerances import ROUNDING, WIDE
 from fastmhe._schema.window import Layers, ModelFunction, Plant, Window
 from fastmhe._solver.vectors import add, all_finite, fill, set_identity, starting_at
 
@@ -29,15 +29,35 @@ def move_to_edges(layers: Layers, x: Vector) -> bool:
 
 
 @native
+def evaluate_point(
+    f: ModelFunction, layers: Layers, x: Vector, noise: Vector, known: Vector, out: Vector
+) -> bool:
+    """Into a row of `evaluated`. True if all of it is finite."""
+    jacobian, G = (
+        part(out, layers.slopes.shape[1], out.size),
+        part(out, layers.first_noise, out.size),
+    )
+    f.call(f.context, 1, x, noise, 0, known, 0, out, 0, jacobian, 0, G, 0)
+    return all_finite(out)
+
+
+@native
 def add_point(
     f: ModelFunction, layers: Layers, noise: Vector, known: Vector, weight: float
 ) -> None:
     """Adds the change from the edges to `point`, by a weight that has this `gradient`."""
     own, change, first_slope = layers.evaluated[1], layers.evaluated[2], layers.slopes.shape[1]
-    jacobian, G = part(own, first_slope, own.size), part(own, layers.first_noise, own.size)
-    f.call(f.context, 1, layers.point, noise, 0, known, 0, own, 0, jacobian, 0, G, 0)
+    if not evaluate_point(f, layers, layers.point, noise, known, own):
+        # A state that leaves its bound has finite derivatives just off it.
+        copy(layers.point, layers.nudged)
+        for i in range(layers.width.size):
+            if layers.width[i] != 0 and layers.point[i] == layers.bound[i]:
+                size = abs(layers.bound[i]) + ROUNDING * abs(layers.width[i])
+                layers.nudged[i] += math.copysign(ROUNDING * size, layers.width[i])
+        if not evaluate_point(f, layers, layers.nudged, noise, known, own):
+            evaluate_point(f, layers, layers.point, noise, known, own)
     for i in range(first_slope, own.size):
-        # On a bound, a derivative that is not finite is that of a state which stays there.
+        # One that stays there depends on nothing.
         own[i] = own[i] if math.isfinite(own[i]) else 0.0
     add(-1.0, layers.evaluated[0], own)
     add(weight, own, change)
@@ -104,7 +124,7 @@ def continue_stage(
         part(total, layers.first_noise, total.size),
     )
     fill(total, 0.0)
-    f.call(f.context, 1, layers.point, noise, 0, known, 0, total, 0, slopes, 0, by_noise, 0)
+    evaluate_point(f, layers, layers.point, noise, known, total)
     add_continuation(f, layers, x, noise, known, 1.0)
     if not all_finite(layers.evaluated[2]):
         add_continuation(f, layers, x, noise, known, 0.0)

@@ -23,6 +23,7 @@ from fastmhe._schema.tolerances import (
     ELASTIC,
     LAYER_ROUNDS,
     LOST,
+    PATIENCE,
     WIDE,
     WIDEST,
 )
@@ -73,7 +74,7 @@ def solve_window(recovery: Recovery, solver: Solver, iterate: Iterate) -> int:
         rewind(recovery, nlp, iterate)
         status = attempt(solver, iterate, recovery.stage)
     troubled = (
-        nlp.window.plant.layers.count > 0
+        (nlp.window.plant.layers.count > 0 and nlp.window.scales.measured_samples % PATIENCE == 0)
         or solver.sqp.met_break
         or (status > LAST_OK and status != TIME_LIMIT)
     )

@@ -13,10 +13,12 @@ from fastmhe._formulation.specification import Specification
 from fastmhe._model import Compiled, Model
 from fastmhe._schema import window as schema
 from fastmhe._schema.qp import Penalties, Qp
-from fastmhe._schema.tolerances import EULER_LOSS, PROBING_STEP, RUNGE_KUTTA_LOSS
+from fastmhe._schema.tolerances import EULER_LOSS, RUNGE_KUTTA_LOSS
 from fastmhe._schema.window import Iterate, ModelFunction, Prior, Window
 from fastmhe._solver.qp import new_dynamics, new_penalties, new_qp
 
+# Error control copes with a narrower layer too, but the plant is stiff in there.
+_SUBSTEPS_UNDER_CONTROL = 4
 _TAIL_NODES = 32  # enough for an exponential that falls to rounding error
 
 
@@ -47,15 +49,17 @@ def set_template(template: Penalties, rows: list[Row]) -> None:
 def _layers(spec: Specification, G: np.ndarray, values: int, capacity: int) -> schema.Layers:
     (nw, ld), longest = G.shape, padded(max(spec.n, values))
     first_noise, model = longest * (1 + ld), spec.model
-    # Under error control there is no step that is too long.
-    substeps = model._recipe.substeps * model._has_fixed_steps if model._continuous else 1
+    substeps = model._recipe.substeps or 1
+    if model._continuous and not model._has_fixed_steps:
+        substeps = _SUBSTEPS_UNDER_CONTROL
     return schema.Layers(
         **{name: np.zeros(spec.n) for name in ("width", "edge", "bound", "old_width", "gradient")},
         point=zeros((ld,)),
+        nudged=zeros((ld,)),
         slopes=zeros((spec.n, longest)),
         evaluated=zeros((3, first_noise + nw * ld)),
         first_noise=first_noise,
-        substep=0.5 ** (substeps.bit_length() - 1) if substeps else PROBING_STEP,
+        substep=0.5 ** (substeps.bit_length() - 1),
         probe=new_iterate(G, capacity),
         diagonal=zeros((capacity,)),
     )
