@@ -27,11 +27,30 @@ def measured(h, states=13):
     return fm.Model.discrete(lambda x, u, p: x, lambda x, u, p: np.ravel(h(x)), states=states)
 
 
+class Layers:
+    def __init__(self, *matrices):
+        self.matrices = matrices
+
+    def __iter__(self):
+        return iter(self.matrices)
+
+    def __call__(self, x):
+        for matrix in self:
+            x = np.tanh(matrix.dot(x))
+        return x
+
+
 FORMS = {
+    "layers in an object": Layers(SQUARE, SQUARE.T),
     "matrix @ vector": lambda x: SQUARE @ np.sin(x),
     "vector @ matrix": lambda x: np.sin(x) @ SQUARE[:, :9],
     "dot": lambda x: SQUARE.dot(x * x) + np.dot(SQUARE.T, x),
     "einsum": lambda x: np.einsum("ij,j->i", SQUARE, x) * np.einsum("k,km", x, SQUARE),
+    "a matrix's own dot": lambda x: SQUARE.dot(np.sin(x)),
+    "np.array of entries": lambda x: SQUARE @ np.tanh(SQUARE @ np.array([*x[1:], x[0]])),
+    "a list": lambda x: np.dot(SQUARE, [np.sin(item) for item in x]),
+    "inner": lambda x: np.inner(x, SQUARE) + np.tensordot(x * x, SQUARE, 1),
+    "solve": lambda x: np.linalg.solve(SQUARE + 3 * np.eye(13), np.sin(x)),
     "column": lambda x: SQUARE @ np.sin(x)[:, None],
     "two columns": lambda x: SQUARE @ np.stack([x, x**2], axis=1),
     "two rows": lambda x: np.stack([x, np.ones(13)]) @ SQUARE,
@@ -90,6 +109,15 @@ def test_nan_goes_where_numpy_sends_it_but_for_constant_zeros():
     x = np.where(np.arange(13) == 4, -9.0, 1.0)
     values = evaluate(model, [x], function=model._output).value[0]
     np.testing.assert_allclose(values, np.r_[GAPPY.sum(axis=1), [np.nan] * 13], atol=1e-14)
+
+
+def test_long_sums_that_only_the_function_itself_can_trace():
+    def h(x):
+        assert type(SQUARE) is np.ndarray
+        return SQUARE.dot(x)
+
+    model, X = measured(h), RNG.normal(size=(2, 13))
+    np.testing.assert_allclose(evaluate(model, X, function=model._output).value, X @ SQUARE.T)
 
 
 def test_single_precision_in_a_product_is_not_taken_for_noise():

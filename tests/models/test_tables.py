@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import types
 
 import numpy as np
@@ -101,7 +102,7 @@ SCIPY = {
     "grid of integers": regular(COUNTS[1:], 1),
     **{
         f"grid {method}": regular(method=method, **OPEN, fill_value=None)
-        for method in ("nearest", "slinear", "cubic")
+        for method in ("nearest", "slinear", "cubic", "pchip")
     },
     "descending grid": lambda x: PLANE((x[0], x[1:])),
     "rows of points": lambda x: PLANE([[x[0], 0.5], [x[2], x[1]]], method="nearest"),
@@ -116,6 +117,7 @@ FITTED = {
     "moving knots": lambda x: np.interp(x[0], GRID * (2 + x[1]) + 1e-3, CURVE),
     "CubicSpline": lambda x: si.CubicSpline(GRID, CURVE * x[1], bc_type=((1, 2), (2, 1)))(x[0]),
     "BSpline": lambda x: si.BSpline(B_SPLINE.t, np.sin(CURVE * x[1]), 4)(x[0]),
+    "Pchip": lambda x: si.PchipInterpolator(OTHER, np.sin(SURFACE[:4] * x[1] + 1), axis=1)(x[0]),
     "make_interp_spline": lambda x: si.make_interp_spline(SHORT, [*x, 1], k=2)(x[0]),
     "interp1d": lambda x: si.interp1d(GRID, CURVE * x[1], "next", fill_value="extrapolate")(x[0]),
     "grid": lambda x: si.RegularGridInterpolator((GRID, OTHER), SURFACE * x[2], **OPEN)(x[:2]),
@@ -204,12 +206,21 @@ class Slotted:
     curve: object
 
 
+QUEUE = collections.deque([si.interp1d(GRID, CURVE)])
+
+
+class Cell:
+    curve = SPLINE
+
+
 @pytest.mark.parametrize(
-    "holder", [types.SimpleNamespace, collections.namedtuple("Tables", "curve"), Slotted]
+    "holder",
+    [types.SimpleNamespace, collections.namedtuple("Tables", "curve"), Slotted, lambda curve: Cell],
 )
 def test_a_table_is_found_wherever_it_is_kept(holder):
     tables = holder(curve=SPLINE)
-    assert_matches(lambda x: tables.curve(x[0]), X=INSIDE)
+    loaded = functools.cache(lambda: tables)
+    assert_matches(lambda x: tables.curve(x[0]) * loaded().curve(x[1]), X=INSIDE)
 
 
 @pytest.mark.parametrize(
@@ -224,9 +235,9 @@ def test_a_table_is_found_wherever_it_is_kept(holder):
         (lambda x: PLANE(np.stack([x, x])), "has 2 axes, but got 3"),
         (lambda x: CURVE[x[0]], "must be an integer"),
         (lambda x: SHORT[np.searchsorted(SHORT, x[0])], "Index an np.array"),
-        (regular(method="pchip"), "method='pchip' is not supported.*trace=False"),
+        (lambda x: QUEUE[0](x), r"out of the tracer's reach(.|\n)*QUEUE"),
         (si.BarycentricInterpolator(SHORT, SHORT), "BarycentricInterpolator is not supported"),
-        (lambda x: si.PchipInterpolator(SHORT, [*x, 1])(0.5), "not linear in its values"),
+        (lambda x: si.Akima1DInterpolator(SHORT, [*x, 1])(0.5), "not linear in its values"),
         (lambda x: si.CubicSpline(x, [1, 2, 3])(0.5), "only the values of CubicSpline"),
     ],
 )

@@ -13,6 +13,11 @@ from fastmhe._model.tracing.lookup import floats
 from fastmhe._model.tracing.recording import Untraceable
 
 _DEGREES = {"slinear": 1, "cubic": 3, "quintic": 5}
+_LOCAL_BASES = {
+    "linear": splines.lines,
+    "nearest": splines.nearest,
+    "pchip": splines.monotone_cubics,
+}
 _EXTENSIONS = {"extrapolate": 0, "zeros": 1, "raise": 2, "const": 3}
 
 
@@ -22,10 +27,8 @@ def is_from_scipy(value: Any) -> bool:
     return any(str(getattr(o, "__module__", "")).startswith("scipy.interpolate.") for o in owners)
 
 
-def rule_for(function: Any) -> Callable | None:
+def rule_for(function: Any) -> Callable:
     """What stands for an interpolator, its method or its constructor, when it is given symbols."""
-    if not is_from_scipy(function):
-        return None
     table, name = getattr(function, "__self__", function), getattr(function, "__name__", "")
     if kind := _kind_of(table):
         coefficients, evaluate = kind
@@ -76,6 +79,8 @@ def _built(constructor: Callable, *arguments: Any, **options: Any) -> _Traced:
     table = build(trials[0])
     if not (kind := _kind_of(table)):
         raise Untraceable(f"SciPy's {constructor.__name__} is not supported")
+    if type(table).__name__ == "PchipInterpolator" and len(table.x) >= 4:
+        return _Traced(table, np.moveaxis(values, table.axis, 0), _pchip)
     first, second = (np.array(kind[0](build(trial))) for trial in trials)
     moves, coefficients = np.isfinite(first) & (first != second), first.astype(object)
     order = np.argsort(trials[0])
@@ -88,7 +93,7 @@ def _built(constructor: Callable, *arguments: Any, **options: Any) -> _Traced:
         if abs(matrix @ trials[1] + offset - second[moves]).max() > 1e-9 * abs(matrix).max():
             raise Untraceable(
                 f"its {constructor.__name__} is not linear in its values, so they cannot be "
-                "states, inputs or parameters. Use np.interp, CubicSpline or BSpline"
+                "states, inputs or parameters. Use np.interp or CubicSpline"
             )
         coefficients[moves] = objects(matrix @ values.ravel() + offset)
     return _Traced(table, symbol_array(coefficients), kind[1])
@@ -116,6 +121,10 @@ def _ppoly(table: Any, c: Any, x: Any, nu: int = 0, extrapolate: Any = None) -> 
     breaks = splines.checked_grid(table.x, type(table).__name__, repeats=True)
     by_piece = np.swapaxes(c, 0, 1).reshape(-1, *c.shape[2:])
     return _curve(table, by_piece, splines.powers(breaks, len(c) - 1, nu), breaks, x, extrapolate)
+
+
+def _pchip(table: Any, values: Any, x: Any, *, extrapolate: Any = None) -> Any:
+    return _curve(table, values, splines.monotone_cubics(table.x), table.x, x, extrapolate)
 
 
 def _bspline(table: Any, c: Any, x: Any, nu: int = 0, extrapolate: Any = None) -> Any:
@@ -179,10 +188,10 @@ def _regular_grid(table: Any, c: Any, xi: Any, method: Any = None, *, nu: Any = 
         c = _grid_coefficients(table)
     grids = [splines.checked_grid(grid, name) for grid in table.grid]
     degree = _DEGREES.get(method.removesuffix("_legacy"))
-    if method != table.method or not (degree or method in ("linear", "nearest")):
+    if method != table.method or not (degree or method in _LOCAL_BASES):
         raise Untraceable(f"{name} with method={method!r} is not supported")
     if not degree:
-        bases = [(splines.lines if method == "linear" else splines.nearest)(g) for g in grids]
+        bases = [*map(_LOCAL_BASES[method], grids)]
     elif getattr(table, "_spline", None) is not None:
         bases = _tensor_bases(table._spline.t, table._spline.k, nu, name)
     else:  # SciPy fits one axis after another, at every call

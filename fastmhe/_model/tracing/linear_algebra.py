@@ -91,6 +91,18 @@ def _dot(a: Any, b: Any, out: Any = None) -> Any:
     return numpy_code(np.dot, a, b, out)
 
 
+def _inner(a: Any, b: Any) -> Any:
+    if {np.ndim(a), np.ndim(b)} <= {1, 2}:
+        return _matmul(a, _operand(b).T)
+    return numpy_code(np.inner, a, b)
+
+
+def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
+    if isinstance(axes, int) and axes == 1 and {np.ndim(a), np.ndim(b)} <= {1, 2}:
+        return _matmul(a, b)
+    return numpy_code(np.tensordot, a, b, axes)
+
+
 def _as_product(subscripts: Any, *arrays: Any) -> tuple[Any, Any] | None:
     """The factors, if np.einsum is asked for a matrix times a vector."""
     found = isinstance(subscripts, str) and _MATRIX_TIMES_VECTOR.fullmatch(
@@ -174,6 +186,8 @@ def _solve(a: Any, b: Any) -> Any:
     size = len(a)
     if b.ndim not in (1, 2) or len(b) != size:
         raise ValueError(f"np.linalg.solve got the shapes {a.shape} and {b.shape}.")
+    if not has_symbols(a) and is_dense(int(np.count_nonzero(a)), a.size):
+        return _matmul(np.linalg.inv(a.astype(float)), b)
     rows, _ = _triangular(np.column_stack([a, b]))
     solution = np.empty((size, b.size // size), object)
     for k in reversed(range(size)):
@@ -208,6 +222,8 @@ def register() -> None:
         {
             np.matmul: _matmul,
             np.dot: _dot,
+            np.inner: _inner,
+            np.tensordot: _tensordot,
             np.einsum: _einsum,
             np.cross: _cross,
             np.linalg.norm: _norm,
@@ -217,5 +233,7 @@ def register() -> None:
             np.linalg.cholesky: _cholesky,
         }
     )
+    if hasattr(np, "matvec"):
+        FUNCTION_RULES[np.matvec] = lambda a, b: _matmul(a, _operand(b)[..., None])[..., 0]
     if hasattr(np, "vecdot"):
         FUNCTION_RULES[np.vecdot] = lambda a, b, axis=-1: np.sum(each(np.multiply, a, b), axis)

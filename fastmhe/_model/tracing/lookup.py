@@ -77,6 +77,9 @@ class _Indexable(np.ndarray):
     def __array_wrap__(self, array: Any, *details: Any) -> Any:
         return indexable(np.asarray(array)[()])
 
+    def dot(self, other: Any, out: Any = None) -> Any:
+        return traced(np.dot(np.asarray(self), other, out))
+
     def searchsorted(self, *arguments: Any, **options: Any) -> Any:
         return np.searchsorted(np.asarray(self), *arguments, **options)
 

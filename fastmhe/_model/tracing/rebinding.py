@@ -28,10 +28,13 @@ from fastmhe._model.tracing.arrays import (
 from fastmhe._model.tracing.lookup import indexable
 from fastmhe._model.tracing.recording import noted
 
+_CACHED_FUNCTION = type(functools.cache(id))
 _LIBRARIES = ("numpy", "scipy")
 _LARGEST_COPIED_ARRAY, _LARGEST_COPIED_CONTAINER = 250_000, 1000
 _PLAIN_METHODS = {"__init__", "__post_init__", "__call__", "__repr__", "__eq__", "__hash__"}
 _PLAIN_METHODS |= {"__setattr__", "__delattr__", "__replace__", "__getstate__", "__setstate__"}
+_ITEM_METHODS = {"__len__", "__iter__", "__getitem__", "__contains__"}
+_PLAIN_METHODS |= _ITEM_METHODS
 _WITHOUT_GARBAGE: dict[Callable, Callable] = {np.empty: np.zeros, np.empty_like: np.zeros_like}
 _CONVERTERS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 # These take a list of arrays, which must not be merged into one.
@@ -80,10 +83,13 @@ class Rebinder:
         return self._seen[id(value)][1]
 
     def _replacement(self, value: Any) -> Any:
-        if type(value) in (_Library, _Object):
+        if issubclass(type(value), _Library | _Object):
             return value
         if isinstance(value, type):
-            return _Library(value, self) if interpolators.is_from_scipy(value) else value
+            if interpolators.is_from_scipy(value):
+                return _Library(value, self)
+            holds_tables = any(map(interpolators.is_from_scipy, vars(value).values()))
+            return _Object(value, self) if holds_tables else value
         if type(value) is np.ndarray:
             small = value.dtype.kind == "f" and value.size <= _LARGEST_COPIED_ARRAY
             return traced(value) if small else indexable(value)
@@ -92,8 +98,8 @@ class Rebinder:
             if isinstance(value, dict):
                 return type(value)({key: self(item) for key, item in value.items()})
             return getattr(value, "_make", type(value))(map(self, value))
-        if type(value) is types.SimpleNamespace:
-            return _Object(value, self)
+        if type(value) in (types.SimpleNamespace, np.lib.npyio.NpzFile):
+            return _stand_in(type(value))(value, self)
         if isinstance(value, functools.partial):
             options = {name: self(item) for name, item in value.keywords.items()}
             return functools.partial(self(value.func), *map(self, value.args), **options)
@@ -105,12 +111,14 @@ class Rebinder:
             return _Library(value, self) if wanted or value is np.r_ or value is np.c_ else value
         if package in sys.stdlib_module_names and package != "__main__":
             return value
+        if isinstance(value, _CACHED_FUNCTION):
+            return lambda *arguments, **options: self(value(*arguments, **options))
         if isinstance(value, types.FunctionType):
             return self._function(value)
         if isinstance(value, types.MethodType):
             return types.MethodType(self(value.__func__), self(value.__self__))
         if isinstance(value, types.ModuleType) or _is_plain_object(value):
-            return _Object(value, self)
+            return _stand_in(type(value))(value, self)
         return value
 
     def _function(self, function: types.FunctionType) -> types.FunctionType:
@@ -153,7 +161,19 @@ class _Object:
         return self.__rebind(getattr(self.__target, name))
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if isinstance(self.__target, type):
+            return self.__rebind(self.__target(*arguments, **options))
         return self.__rebind(self.__target.__call__)(*arguments, **options)
+
+
+def _stand_in(kind: type) -> type[_Object]:
+    """With items if `kind` has them, as a network may have layers."""
+
+    def forwarded(name: str) -> Callable:
+        return lambda self, *arguments: self.__getattr__(name)(*arguments)
+
+    members = {name: forwarded(name) for name in _ITEM_METHODS if hasattr(kind, name)}
+    return type("_Object", (_Object,), members)
 
 
 class _Library:
@@ -161,11 +181,13 @@ class _Library:
 
     def __init__(self, target: Any, rebind: Rebinder) -> None:
         self._target, self._rebind = target, rebind
+        self._is_interpolator = interpolators.is_from_scipy(target)
 
     def __getattr__(self, name: str) -> Any:
         member = getattr(self._target, name)
         if callable(member) and not isinstance(member, type):
-            return _Library(member, self._rebind)
+            vars(self)[name] = _Library(member, self._rebind)  # found at once from now on
+            return vars(self)[name]
         return self._rebind(member)
 
     def __getitem__(self, key: Any) -> Any:
@@ -180,8 +202,8 @@ class _Library:
             result = _on_numbers(function, arguments, options)
             return self._rebind(result) if interpolators.is_from_scipy(result) else result
         try:
-            if rule := interpolators.rule_for(function):
-                return traced(rule(*arguments, **options))
+            if self._is_interpolator:
+                return traced(interpolators.rule_for(function)(*arguments, **options))
             return _on_symbols(function, arguments, options)
         except TypeError as error:
             noted(error)

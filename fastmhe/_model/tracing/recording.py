@@ -47,6 +47,10 @@ class NeedsTruth(Untraceable):
     """The code branched on a symbol."""
 
 
+class LongSums(Exception):
+    """The code sums so many products, one by one, that it may be multiplying by a matrix."""
+
+
 class Recording(Graph):
     """Arithmetic as it was written. Only `rounding.simplified` knows what may be rearranged."""
 
@@ -55,6 +59,7 @@ class Recording(Graph):
         super().__init__()
         self.constants[self._intern(("negative_zero", (ZERO,), 0))] = -0.0
         self.added_truths = False
+        self.terms_left = 0  # until LongSums is raised, if ever
 
     def _overflow(self) -> NoReturn:
         raise noted(GraphTooLarge())
@@ -88,6 +93,10 @@ class Recording(Graph):
             if self.nodes[b][0] == "add" and self.nodes[b][1][0] == ZERO:
                 return b
             self.limit += ("add", (a, b), 0) not in self._index
+        elif self.terms_left and self.nodes[a][0] == "add" and self.nodes[b][0] == "mul":
+            self.terms_left -= 1
+            if not self.terms_left:
+                raise noted(LongSums())
         return self._intern(("add", (a, b), 0))
 
     def sub(self, a: int, b: int) -> int:

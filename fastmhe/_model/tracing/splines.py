@@ -1,6 +1,7 @@
 """Piecewise polynomials on a grid of any dimension, at traced points."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +15,21 @@ from fastmhe._model.tracing.symbols import choose
 
 @dataclass(frozen=True)
 class Stencil:
-    """Along one axis, the weights of the coefficients from `first` on."""
+    """Along one axis, `count` coefficients from `first` on, and how they make the value."""
 
     first: Any
-    weights: Sequence[Any] = (1.0,)
-    sums_to_one: bool = True
+    count: int = 1
+    combine: Callable[[list[Any]], Any] = operator.itemgetter(0)
+
+
+def _weighted(first: Any, weights: list[Any], *, sum_to_one: bool) -> Stencil:
+    def combine(values: list[Any]) -> Any:
+        if not sum_to_one:
+            return sum(map(operator.mul, weights, values), -0.0)
+        # By differences, a level table stays exactly level.
+        return sum(map(operator.mul, weights[1:], (v - values[0] for v in values[1:])), values[0])
+
+    return Stencil(first, len(weights), combine)
 
 
 # A basis gives the stencil at a coordinate.
@@ -52,7 +63,7 @@ def b_splines(knots: np.ndarray, degree: int, order: int = 0) -> Basis:
                 share = weight / (stop - start)
                 raised[-1:] = raised[-1] + share * down, share * up
             weights = raised
-        return Stencil(first, weights, not order)
+        return _weighted(first, weights, sum_to_one=not order)
 
     return basis
 
@@ -89,9 +100,45 @@ def powers(breaks: np.ndarray, degree: int, order: int) -> Basis:
         weights = [
             math.perm(k, order) * distance ** (k - order) for k in range(degree, order - 1, -1)
         ]
-        return Stencil(i * (degree + 1), weights, False)
+        return _weighted(i * (degree + 1), weights, sum_to_one=False)
 
     return basis
+
+
+def monotone_cubics(grid: np.ndarray) -> Basis:
+    """Fritsch and Butland's slopes, as in PCHIP, from the nearest four of at least four points."""
+    axis, table = Axis(grid[1:-1]), Table(grid)
+
+    def basis(point: Any) -> Stencil:
+        i = axis.passed(point)
+        first = np.clip(i - 1, 0.0, len(grid) - 4.0)
+        h = [table[first + (j + 1)] - table[first + j] for j in range(3)]
+
+        def own(items: list[Any]) -> Any:
+            return choose(i == first, items[0], choose(i == first + 1, items[1], items[2]))
+
+        def combine(y: list[Any]) -> Any:
+            m = [(y[j + 1] - y[j]) / h[j] for j in range(3)]
+            slopes = [_end_slope(*h[:2], *m[:2]), _inner_slope(*h[:2], *m[:2])]
+            slopes += [_inner_slope(*h[1:], *m[1:]), _end_slope(*h[:0:-1], *m[:0:-1])]
+            start, stop, mean, distance = own(slopes), own(slopes[1:]), own(m), point - table[i]
+            share, bend = distance / own(h), start + stop - 2 * mean
+            return own(y) + distance * (start + share * (mean - start + bend * (share - 1)))
+
+        return Stencil(first, 4, combine)
+
+    return basis
+
+
+def _inner_slope(h0: Any, h1: Any, m0: Any, m1: Any) -> Any:
+    w0, w1 = 2 * h1 + h0, h1 + 2 * h0
+    return choose(m0 * m1 <= 0, 0.0, (w0 + w1) * m0 * m1 / (w0 * m1 + w1 * m0))
+
+
+def _end_slope(h0: Any, h1: Any, m0: Any, m1: Any) -> Any:
+    slope = ((2 * h0 + h1) * m0 - h0 * m1) / (h0 + h1)
+    steep = (m0 * m1 <= 0) & (abs(slope) > 3 * abs(m0))
+    return choose(slope * m0 <= 0, 0.0, choose(steep, 3 * m0, slope))
 
 
 def evaluate(coefficients: Any, bases: Sequence[Basis], coordinates: Sequence[Any]) -> Any:
@@ -103,11 +150,8 @@ def evaluate(coefficients: Any, bases: Sequence[Basis], coordinates: Sequence[An
         if not stencils:
             return table[start + offset]
         (stencil, *rest), stride = stencils, strides[-len(stencils)]
-        values = [blend(rest, start, offset + i * stride) for i in range(len(stencil.weights))]
-        if stencil.sums_to_one:  # by differences, a level table stays exactly level
-            terms = zip(stencil.weights[1:], values[1:], strict=True)
-            return sum((weight * (value - values[0]) for weight, value in terms), values[0])
-        return sum((w * value for w, value in zip(stencil.weights, values, strict=True)), -0.0)
+        values = [blend(rest, start, offset + i * stride) for i in range(stencil.count)]
+        return stencil.combine(values)
 
     points, results = np.broadcast(*(objects(floats(c)) for c in coordinates)), []
     for point in points:
@@ -116,7 +160,7 @@ def evaluate(coefficients: Any, bases: Sequence[Basis], coordinates: Sequence[An
         for offset in range(strides[-1]):
             value = blend(stencils, start, offset)
             for item, stencil in zip(point, stencils, strict=True):
-                if len(stencil.weights) < 2:
+                if stencil.count < 2:
                     value = choose(item != item, np.nan, value)
             results.append(value)
     return np.fromiter(results, object).reshape(points.shape + shape[len(bases) :])

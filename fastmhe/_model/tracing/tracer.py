@@ -19,6 +19,7 @@ from fastmhe._model.tracing import array_functions, arrays, elementwise, linear_
 from fastmhe._model.tracing.agreement import disagreement
 from fastmhe._model.tracing.rebinding import Rebinder
 from fastmhe._model.tracing.recording import (
+    LongSums,
     NeedsNumber,
     NeedsTruth,
     Recording,
@@ -32,6 +33,7 @@ for _rules in (elementwise, arrays, array_functions, linear_algebra, tables):
     _rules.register()
 
 _NUMPY, _TRACER = str(Path(np.__file__).parent), str(Path(__file__).parents[1])
+_MOST_TERMS = 100
 _NUMPY_NAMES = {"pow": "power", "fabs": "abs", "atan2": "arctan2"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
@@ -45,6 +47,11 @@ _NUMBER_ADVICE = (
     "so on; leave out float(); write .astype(int) for int(); and build arrays with "
     "np.array([...]), or with np.zeros(n, dtype=x.dtype) before assigning to them"
 )
+_TABLE_ADVICE = (
+    "its interpolator is out of the tracer's reach. Keep it in a variable, a list, a dict or an "
+    "attribute of a plain object"
+)
+_INDEX_ADVICE = "To index by a state, keep the table in a variable, as an np.array"
 _PURE = "It must depend on its arguments alone, without random numbers or values kept between calls"
 _CAUGHT = "It caught that error and went on, as it would not do with numbers"
 
@@ -119,8 +126,10 @@ def trace_with(
     def call(version: Callable, values: Mapping[str, Any]) -> list[Any]:
         return flattened(version(*arguments(values)), name)
 
-    def attempt(version: Callable) -> Expression:
+    def attempt(version: Callable, most_terms: int = 0) -> Expression:
+        graph.terms_left = most_terms
         outputs = _run(graph, partial(call, version, leaves))
+        graph.terms_left = 0
         # A graph would freeze noise or a hidden state, which a second run shows.
         if _run(graph, partial(call, version, leaves)) != outputs:
             raise _Unfaithful(f"{name} did not do the same when it was called again. {_PURE}.")
@@ -131,14 +140,19 @@ def trace_with(
             )
         return expression
 
-    try:
-        expression = None
+    def tried(version: Callable, most_terms: int = 0) -> Expression | None:
         try:
-            expression = attempt(function)
+            return attempt(version, most_terms)
         except GraphTooLarge:
             raise
+        except LongSums:
+            # NumPy multiplies its own arrays of objects term by term. The copy has none of those.
+            return tried(Rebinder()(version)) or tried(version)
         except Exception:  # it may only need arrays that can hold symbols
-            pass
+            return None
+
+    try:
+        expression = tried(function, _MOST_TERMS)
         # NumPy's own arrays of objects do not tell whether truths in them have become numbers.
         if expression is None or graph.added_truths:
             expression = attempt(Rebinder()(function))
@@ -153,7 +167,13 @@ def trace_with(
 def _run(graph: Recording, call: Callable[[], list[Any]]) -> list[int]:
     graph.limit = len(graph.nodes) + MAX_OPERATIONS
     with np.errstate(all="ignore"), _without_collection(), noting_errors() as errors:
-        outputs = [node_of(graph, item) for item in call()]
+        try:
+            outputs = [node_of(graph, item) for item in call()]
+        except Exception:
+            for error in errors:  # NumPy's loops may go on after these, and end with another error
+                if isinstance(error, GraphTooLarge | LongSums):
+                    raise error from None
+            raise
     for error in errors:
         catcher = error.__traceback__.tb_frame.f_code.co_filename if error.__traceback__ else ""
         if not catcher.startswith(_NUMPY):
@@ -175,10 +195,11 @@ def _without_collection() -> Iterator[None]:
 
 
 def _explained(error: Exception, name: str, signature: Signature) -> Exception:
-    frames = traceback.extract_tb(error.__traceback__)
-    frame = next(
-        (f for f in reversed(frames) if not f.filename.startswith((_TRACER, _NUMPY))), None
-    )
+    frames = list(traceback.extract_tb(error.__traceback__))
+    in_scipy = [f for f in frames if Path(f.filename).parent.match("scipy/interpolate")]
+    frames = frames[: frames.index(in_scipy[0])] if in_scipy else frames
+    frame = next((f for f in frames[::-1] if not f.filename.startswith((_TRACER, _NUMPY))), None)
+    unreached = in_scipy and frame is frames[-1]
     line = (frame.line or "") if frame else ""
     place = f"\n  {frame.filename}, line {frame.lineno}: {line}" if frame else ""
     if isinstance(error.__cause__, Untraceable):  # NumPy wraps some failed conversions
@@ -191,10 +212,13 @@ def _explained(error: Exception, name: str, signature: Signature) -> Exception:
     if isinstance(error, KeyError):
         held = list(dict(signature.shapes) or signature.params)
         return ValueError(f"{name} looks up {error}, but params holds {held}.{place}")
-    if isinstance(error, IndexError | ValueError):
+    if isinstance(error, IndexError | ValueError) and not unreached:
         sizes = f"x of length {signature.nx} (states) and u of length {signature.nu} (inputs)"
-        return ValueError(f"{name} failed on {sizes}: {error}{place}")
-    if isinstance(error, NeedsTruth):
+        advice = f". {_INDEX_ADVICE}." * bool(re.search("valid indices|as indices", str(error)))
+        return ValueError(f"{name} failed on {sizes}: {error}{advice}{place}")
+    if unreached:
+        reason = _TABLE_ADVICE
+    elif isinstance(error, NeedsTruth):
         reason = _BRANCH_ADVICE
     elif isinstance(error, NeedsNumber):
         reason = _NUMBER_ADVICE
