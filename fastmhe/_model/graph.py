@@ -262,13 +262,6 @@ class Expression:
     nodes: tuple[Node, ...]
     outputs: tuple[int, ...]
 
-    def leaves(self) -> list[Leaf]:
-        return [
-            (kind, int(index))
-            for kind, arguments, index in self.nodes
-            if not arguments and kind != "constant"
-        ]
-
     def inline(self, graph: Graph, bind: Callable[[str, int], int]) -> list[int]:
         """Copy into `graph`, with `bind(kind, index)` in the place of each leaf."""
         copies: list[int] = []

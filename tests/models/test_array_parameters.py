@@ -108,9 +108,9 @@ def test_a_table_is_learned():
 
 @pytest.mark.parametrize("estimated", [(), ("last",), ("first", "table")])
 def test_weights_and_tables_in_each_form_of_code(form, estimated):
-    shapes = {"first": (11, 2), "hidden": (12, 11), "last": (2, 12), "table": (14,)}
+    shapes = {"first": (11, 2), "hidden": (12, 11), "last": (2, 12), "table": (19,)}
     params = {name: RNG.normal(size=shape) / 2 for name, shape in shapes.items()}
-    grid = np.linspace(-3, 3, 14)
+    grid = np.linspace(-3, 3, 19)
 
     def network(x, u, p):
         return p["last"] @ np.tanh(p["hidden"] @ np.tanh(p["first"] @ x))
@@ -135,6 +135,21 @@ def test_weights_and_tables_in_each_form_of_code(form, estimated):
     slopes = evaluate(model, Z, estimated=entries, function=model._output).jacobian[3]
     expected = complex_step(lambda z: network(z[:2], None, at(z)), Z[3])
     np.testing.assert_allclose(slopes, expected, atol=1e-14)
+
+
+def test_each_sample_keeps_the_table_that_it_had():
+    grid, tables = np.linspace(-1, 1, 40), RNG.normal(size=(20, 40))
+
+    def h(x, u, p):
+        return x + np.interp(u, grid, p["offsets"][::-1])
+
+    model = fm.Model.discrete(
+        lambda x, u, p: x, h, states=1, inputs=1, params={"k": 0, "offsets": tables[0]}
+    )
+    mhe = fm.MHE(model, horizon=20, Q=0, R=1e-4, x0=0, P0=1e6)
+    for table, u in zip(tables, U, strict=False):
+        mhe.set_params(offsets=table)
+        assert mhe.step(h(3.0, u, {"offsets": table}), u).x[0] == pytest.approx(3, abs=1e-8)
 
 
 def test_setting_saving_and_restoring(tmp_path):

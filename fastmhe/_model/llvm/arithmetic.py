@@ -38,6 +38,7 @@ class Workspace:
         self.module, self.graph = module, graph
         self.homes: dict[int, Home] = {}
         self.arrays: dict[int, arrays.Stored] = {}
+        self.known_rows = 0  # the slot with a pointer for each lane, if an array needs it
 
     def reserve(self, count: int) -> int:
         self.module.scratch += count * self.module.width
@@ -184,7 +185,9 @@ class Values:
         if operation == "select":
             return code.select(self._mask(first), self.real(arguments[1]), self.real(last))
         if operation == "entry":
-            return arrays.entry(code, SCRATCH, self._workspace.arrays[first], self.real(last))
+            array, rows = self._workspace.arrays[first], (SCRATCH, self._workspace.known_rows)
+            base = self.pointer(rows) if array.dtype == np.int64 else SCRATCH
+            return arrays.entry(code, base, array, self.real(last))
         if operation == "not":
             return code.let(f"xor {module.mask} {self._mask(first)}, splat (i1 1)")
         if operation in ("and", "or"):

@@ -13,7 +13,8 @@ _AHEAD = 512
 # Choosing among this many numbers takes less time than a gather.
 _MOST_CHOSEN = 12
 
-# An array is doubles, which all lanes share, or the int32 offsets of its vectors in the scratch.
+# An array is doubles, which all lanes share; or the int32 offsets of its vectors in the scratch;
+# or, for a lookup only, the int64 columns of its entries in the rows of known values.
 Stored = np.ndarray
 
 
@@ -39,8 +40,8 @@ class Panels:
         return filled.reshape(self.count, self.height, -1).transpose(0, 2, 1)
 
 
-def entry(code: Function, scratch: str, array: Stored, index: Operand) -> str:
-    """Each lane's own entry."""
+def entry(code: Function, base: str, array: Stored, index: Operand) -> str:
+    """Each lane's own entry. `base` is the scratch, or points to the lanes' known rows."""
     module, last = code.module, float(len(array) - 1)
     if array.dtype == float and 1 < len(array) <= _MOST_CHOSEN:
         chosen = array[0]
@@ -51,16 +52,19 @@ def entry(code: Function, scratch: str, array: Stored, index: Operand) -> str:
     index = code.select(code.binary("fcmp olt", index, last), index, last)
     whole = f"<{module.width} x i32>"
     place = code.let(f"fptosi {module.real} {index} to {whole}")
+    table = f"ptr {module.table(array if array.dtype == float else array.astype(np.int32))}"
     if array.dtype == float:
-        return _gather(code, module.table(array), place, "double")
-    start = _gather(code, module.table(array), place, "i32")
+        return _gather(code, table, place, "double")
+    place, pointers = _gather(code, table, place, "i32"), f"<{module.width} x ptr>"
+    if array.dtype == np.int64:
+        return _gather(code, f"{pointers} {code.load(base, pointers)}", place, "double")
     lanes = ", ".join(f"i32 {lane}" for lane in range(module.width))
-    return _gather(code, scratch, code.let(f"add {whole} {start}, <{lanes}>"), "double")
+    return _gather(code, f"ptr {base}", code.let(f"add {whole} {place}, <{lanes}>"), "double")
 
 
 def _gather(code: Function, base: str, places: str, kind: str) -> str:
     width = code.module.width
-    pointers = code.let(f"getelementptr {kind}, ptr {base}, <{width} x i32> {places}")
+    pointers = code.let(f"getelementptr {kind}, {base}, <{width} x i32> {places}")
     name = f"llvm.masked.gather.v{width}{kind.replace('double', 'f64')}.v{width}p0"
     result, everywhere = f"<{width} x {kind}>", (code.module.mask, "splat (i1 1)")
     arguments = (f"<{width} x ptr>", pointers), ("i32", 4), everywhere, (result, "poison")

@@ -70,6 +70,12 @@ class Batch:
                 )
             code.store(vector, code.offset(SCRATCH, place, code.module.real))
 
+    def keep_known_rows(self) -> None:
+        """Note where each lane's known values are, for tables that are looked up in place."""
+        slot = self._workspace.known_rows = self._workspace.reserve(1)
+        for lane, row in enumerate(self._rows("%known", "%known_stride")):
+            self._code.store(row, self._code.offset(SCRATCH, slot * self._width + lane), "ptr")
+
     def _joined(self, pieces: list[str]) -> str:
         length = 2
         while len(pieces) > 1:

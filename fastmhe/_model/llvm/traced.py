@@ -5,7 +5,7 @@ holds one directional derivative of one step, in loops over the directions and t
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,6 +25,7 @@ _UNROLLED_BASE, _UNROLLED_FACTOR, _UNROLLED_MOST = 2_000, 30, 30_000
 _LONGEST_REPEATED_RATE = 1_000
 # Dense products take the same time in any form, so the shortest code is chosen sooner.
 _UNROLLED_MOST_WITH_PRODUCTS, _LONGEST_REPEATED_RATE_WITH_PRODUCTS = 4_000, 300
+_LONGEST_COPIED_TABLE = 16
 # Up to these amounts of work, scalar code and then half-width vectors are the fastest.
 _MOST_SCALAR_WORK, _MOST_NARROW_WORK = 16, 1000
 _COSTS = dict.fromkeys(("add", "unfused_add", "sub", "mul", "fabs", "select", *CONDITIONS), 1)
@@ -54,6 +55,18 @@ class Task:
         nodes = self.expression.nodes
         held = {a for operation, arguments, _ in nodes if operation == "array" for a in arguments}
         return len(nodes) - sum(not nodes[a][1] for a in held)
+
+    @cached_property
+    def tables(self) -> dict[int, list[Leaf]]:
+        """Long arrays of known values that are only looked up, and so may stay where they are."""
+        nodes, known = self.expression.nodes, set(self.known) - set(self.variables)
+        factors = {a for name, arguments, _ in nodes if name == "product" for a in arguments}
+        arrays = {
+            i: [nodes[a][::2] for a in arguments]
+            for i, (_, arguments, _) in enumerate(nodes)
+            if len(arguments) > _LONGEST_COPIED_TABLE and i not in factors
+        }
+        return {i: leaves for i, leaves in arrays.items() if known.issuperset(leaves)}
 
     @cached_property
     def has_products(self) -> bool:
@@ -87,8 +100,14 @@ def _in_lanes(module: Module, graph: Graph, task: Task, rows: Rows | None) -> Mo
     workspace, code = Workspace(module, graph), module.stage_function()
     with code.loop("%count", module.width) as first:
         batch = Batch(workspace, code, first)
-        for array, stride, nodes in _arguments(graph, task):
+        for array, stride, nodes in _arguments(graph, task, task.tables):
             batch.read(array, stride, nodes)
+        if task.tables:
+            column = {leaf: i for i, leaf in enumerate(task.known)}
+            batch.keep_known_rows()
+            for leaves in task.tables.values():
+                node = graph.array([graph.leaf(*leaf) for leaf in leaves])
+                workspace.arrays[node] = np.array([column[leaf] for leaf in leaves], np.int64)
         rows = rows or _rows(graph, task, _looped(workspace, code, task))
         workspace.compute(code, [node for row in rows.values() for node in batch.stored(row)])
         for array, row in rows.items():
@@ -125,9 +144,13 @@ def _unrolled_limit(task: Task) -> int:
     return limit + len(task.expression.nodes) - task.size
 
 
-def _arguments(graph: Graph, task: Task) -> Iterator[tuple[str, int | str, list[int | None]]]:
+def _arguments(
+    graph: Graph, task: Task, unread: Container[int] = ()
+) -> Iterator[tuple[str, int | str, list[int | None]]]:
     """Each argument array, its stride, and the leaf to take from each column, if any."""
-    used = set(task.expression.leaves())
+    nodes, outputs = task.expression.nodes, task.expression.outputs
+    read = {a for i, (_, arguments, _) in enumerate(nodes) if i not in unread for a in arguments}
+    used = {nodes[i][::2] for i in read.union(outputs) if not nodes[i][1]}
     if task.dynamics:
         used.update(leaf for leaf in task.unknowns if task.substeps or leaf[0] == "p")
     if task.substeps:
