@@ -64,7 +64,7 @@ def regular(values=SURFACE, axes=2, **options):
     return lambda x: table(x[:axes])
 
 
-SPLINE, B_SPLINE = si.CubicSpline(GRID, CURVE), si.make_interp_spline(GRID, CURVE, k=4)
+SPLINE, B_SPLINE = si.CubicSpline(GRID, CURVE), si.make_interp_spline(GRID, CURVE)
 BIVARIATE = si.RectBivariateSpline(GRID, OTHER, SURFACE, kx=3, ky=2)
 PLANE = si.RegularGridInterpolator((GRID[::-1], OTHER), SURFACE, **OPEN, fill_value=None)
 KINDS = ["linear", "nearest", "nearest-up", "previous", "next", "zero", "quadratic", "cubic"]
@@ -82,6 +82,7 @@ SCIPY = {
     "repeated breaks": on_first(si.PPoly.from_spline(B_SPLINE)),
     "BSpline": on_first(B_SPLINE),
     "BSpline's slope": on_first(B_SPLINE, nu=1, extrapolate=False),
+    "quintic": on_first(si.make_interp_spline(GRID, CURVE, k=5), extrapolate=False),
     "periodic BSpline": on_first(si.make_interp_spline(GRID, CLOSED, bc_type="periodic")),
     "many BSplines": si.make_interp_spline(GRID, CURVES, k=2, axis=1),
     "interp1d that raises": on_first(si.interp1d(GRID, CURVE)),
@@ -116,7 +117,7 @@ FITTED = {
     "np.interp": lambda x: np.interp(x[0], GRID, CURVE * x[1] + x[2] ** 2),
     "moving knots": lambda x: np.interp(x[0], GRID * (2 + x[1]) + 1e-3, CURVE),
     "CubicSpline": lambda x: si.CubicSpline(GRID, CURVE * x[1], bc_type=((1, 2), (2, 1)))(x[0]),
-    "BSpline": lambda x: si.BSpline(B_SPLINE.t, np.sin(CURVE * x[1]), 4)(x[0]),
+    "BSpline": lambda x: si.BSpline(B_SPLINE.t, np.sin(CURVE * x[1]), 3)(x[0]),
     "Pchip": lambda x: si.PchipInterpolator(OTHER, np.sin(SURFACE[:4] * x[1] + 1), axis=1)(x[0]),
     "make_interp_spline": lambda x: si.make_interp_spline(SHORT, [*x, 1], k=2)(x[0]),
     "interp1d": lambda x: si.interp1d(GRID, CURVE * x[1], "next", fill_value="extrapolate")(x[0]),
