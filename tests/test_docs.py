@@ -12,7 +12,7 @@ import fastmhe as fm
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "benchmarks/README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The heater example needs a log, and has tests of its own.
-EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if path.stem != "heater"]
+EXAMPLES = [path for path in sorted(ROOT.glob("examples/[!_]*.py")) if path.stem != "heater"]
 
 
 def python_blocks(page):
@@ -21,6 +21,7 @@ def python_blocks(page):
 
 def run_script(path, folder, monkeypatch):
     monkeypatch.chdir(folder)
+    monkeypatch.syspath_prepend(path.parent)
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr(sys, "argv", [str(path)])
     runpy.run_path(str(path), run_name="__main__")
