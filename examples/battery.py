@@ -77,8 +77,8 @@ def simulate(seed=0):
 
 
 def read(path):
-    # The reader takes only the names from a model, and the tables are not open yet.
-    names = fm.Model.linear([[1]], [[0, 0]], [[1]], **CHANNELS)
+    # The reader needs only a model's names, and returns the times only for a continuous one.
+    names = fm.Model.continuous(lambda x, u, p: x, lambda x, u, p: x, states=1, **CHANNELS)
     Y, U, t = fm.read_log(path, names)
     if t is not None and not np.allclose(np.diff(t), 1, atol=0.05):
         raise ValueError(f"{path} needs one row per second.")
