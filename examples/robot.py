@@ -40,8 +40,8 @@ def robot(landmarks):
 
 def estimators(log):
     model, noise = robot(log.setup["landmarks"])
-    settings = {**noise, "x0": log.truth[0], "P0": 0.01}
-    return fm.MHE(model, horizon=10, v_loss=fm.Huber(2), **settings), fm.EKF(model, **settings)
+    settings = {**noise, "x0": log.truth[0], "P0": 0.01, "gate": 10}
+    return fm.MHE(model, horizon=10, **settings), fm.EKF(model, **settings)
 
 
 def wrap(angle):
