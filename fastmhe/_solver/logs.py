@@ -82,7 +82,8 @@ def smooth(est: Estimator) -> int:
         return -1
     if status != CONVERGED and solver.sqp.cost > ABSURD_COST:
         return -1
-    results.cost[0] = solver.sqp.cost + excess_cost(window, solver.nlp.qp.solution.value)
+    solution = solver.nlp.qp.solution
+    results.cost[0] = solver.sqp.cost + excess_cost(window, solution.value, solution.w)
     note_edges(est.notices, window, iterate.x, solver.sqp.edge_state)
     relax(solver)
     solved_qp(solver).solver.all_covariances(solved_qp(solver), results.P)

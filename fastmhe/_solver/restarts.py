@@ -127,7 +127,7 @@ def solve_from_start(restarts: Restarts) -> float:
     checkpoint(restarts.recovery, long, iterate, 0)
     if solve_window(restarts.recovery, solver, iterate) != CONVERGED:
         return math.inf
-    excess = excess_cost(long, solver.nlp.qp.solution.value)
+    excess = excess_cost(long, solver.nlp.qp.solution.value, solver.nlp.qp.solution.w)
     return solver.sqp.cost + excess - dot(iterate.eta, iterate.eta) / 2
 
 

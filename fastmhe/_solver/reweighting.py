@@ -1,6 +1,7 @@
 """The Cauchy loss, as the quadratic that touches it from above at the iterate.
 
-A step that lowers that quadratic lowers the loss, so the line search needs nothing more.
+A step that lowers that quadratic lowers the loss. Longer steps often lower it further, so the line
+search judges by the loss itself.
 """
 
 import math
@@ -35,14 +36,15 @@ def reweight(window: Window, residuals: Matrix, w: Matrix) -> None:
 
 
 @native
-def excess_cost(window: Window, values: Matrix) -> float:
-    """By how much the losses exceed their quadratics, at these values of the rows."""
-    excess = 0.0
-    for row in range(window.rows.cauchy_scale.size):
-        scale = window.rows.cauchy_scale[row]
+def excess_cost(window: Window, residuals: Matrix, w: Matrix) -> float:
+    """By how much the losses exceed their quadratics, at these residuals and noises."""
+    rows, excess = window.rows, 0.0
+    for row in range(rows.cauchy_scale.size):
+        scale = rows.cauchy_scale[row]
         for k in range(window.stages if scale > 0 else 0):
-            variance, square = own_variance(window, k, row), values[k, row] ** 2
+            variance = own_variance(window, k, row)
             if variance > 0:
-                excess += scale**2 * math.log(1 + square / (scale**2 * variance)) / 2
-                excess -= square / window.penalties.variance[k, row] / 2
+                value = residuals[k, row] if row < window.plant.ny else w[k, rows.channel[row]]
+                excess += scale**2 * math.log(1 + value**2 / (scale**2 * variance)) / 2
+                excess -= value**2 / window.penalties.variance[k, row] / 2
     return excess

@@ -117,7 +117,8 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
 @native
 def read_solution(est: Estimator, results: Results, row: int) -> None:
     window, solver, last = est.window, est.solver, est.window.stages - 1
-    results.cost[row] = solver.sqp.cost + excess_cost(window, solver.nlp.qp.solution.value)
+    solution = solver.nlp.qp.solution
+    results.cost[row] = solver.sqp.cost + excess_cost(window, solution.value, solution.w)
     first = 0 if solver.bypassed else solver.method.first_output
     innovation, variances = results.innovation[row], results.innovation_variance[row]
     report_innovations(window, solved_qp(solver), first, innovation, variances)

@@ -40,11 +40,12 @@ def test_it_leaves_the_window_and_the_iterate_as_they_were():
         assert np.array_equal(array, old, equal_nan=True)
 
 
-def test_inside_a_boundary_layer_the_model_is_its_tangent_at_the_edge():
+def test_inside_a_boundary_layer_the_model_is_a_parabola_from_its_tangent_to_the_bound():
     window, edge, (a, b) = window_of(MODEL, Y, U, **TUNING), 0.04, (0.01, 0.5)
     layers = window.plant.layers
     layers.count, layers.width[0], layers.edge[0] = 1, edge, edge
     qp = linearized(window, iterate_at(window, [[a, b], [0, 0], [1, 1]]))
-    root = edge**0.5 + (a - edge) / 2 / edge**0.5
+    depth = 1 - a / edge
+    root, slope = edge**0.5 * (1 - depth / 2 - depth**2 / 2), (0.5 + depth) / edge**0.5
     assert_allclose(qp.dynamics.b[0, :2], [a * b + 1, root * b], rtol=1e-3)
-    assert_allclose(qp.dynamics.A[0, :, :2].T, [[b, a], [b / 2 / edge**0.5, root]], rtol=1e-3)
+    assert_allclose(qp.dynamics.A[0, :, :2].T, [[b, a], [b * slope, root]], rtol=1e-3)

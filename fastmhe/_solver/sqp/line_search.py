@@ -16,6 +16,7 @@ from fastmhe._schema.tolerances import (
 )
 from fastmhe._schema.window import Iterate
 from fastmhe._solver.iterates import add_step, copy_iterate, interpolate
+from fastmhe._solver.reweighting import excess_cost
 from fastmhe._solver.sqp.breaks import cut_step
 from fastmhe._solver.sqp.cuts import NOTHING, PLANE, violation_cost
 from fastmhe._solver.sqp.subproblem import derivatives_are_finite, relinearize
@@ -37,12 +38,18 @@ def move(nlp: Nlp, iterate: Iterate, base: Iterate, goal: Iterate, length: float
 
 
 @native
+def excess_at(nlp: Nlp, iterate: Iterate) -> float:
+    return excess_cost(nlp.window, nlp.qp.residuals.offset, iterate.w) if nlp.reweights else 0.0
+
+
+@native
 def measure_base(nlp: Nlp, iterate: Iterate, search: LineSearch) -> None:
     """Sets what a trial point has to beat."""
     qp = nlp.qp
     search.merit = qp.solver.merit(qp, iterate.eta, iterate.w)
     search.violation = violation_cost(nlp.cuts, iterate.x, qp.stages)
     search.predicted_decrease = max(search.merit + search.violation - qp.solver.objective(qp), 0.0)
+    search.merit += excess_at(nlp, iterate)
     floor = min(rounding_error(qp, iterate.x, nlp.window.y), FASTEST_RATE)
     search.noise = floor * math.sqrt(abs(search.merit)) + ROUNDING * abs(search.merit)
 
@@ -52,7 +59,7 @@ def decrease_at(
     nlp: Nlp, iterate: Iterate, search: LineSearch, goal: Iterate, length: float
 ) -> float:
     move(nlp, iterate, search.base, goal, length)
-    merit = nlp.qp.solver.merit(nlp.qp, iterate.eta, iterate.w)
+    merit = nlp.qp.solver.merit(nlp.qp, iterate.eta, iterate.w) + excess_at(nlp, iterate)
     if not derivatives_are_finite(nlp.qp):
         return math.nan
     return search.merit - merit + min(length, 1.0) * search.violation
