@@ -1,6 +1,8 @@
 """Moving horizon estimation from NumPy models, in microseconds per sample."""
 
 from fastmhe import _signatures, rotation
+from fastmhe._calibration.experiments import Log
+from fastmhe._calibration.fitting import fit
 from fastmhe._calibration.tuning import tune
 from fastmhe._estimators.filters import EKF, KalmanFilter
 from fastmhe._estimators.history import History
@@ -32,10 +34,12 @@ __all__ = [
     "Homotopy",
     "Huber",
     "KalmanFilter",
+    "Log",
     "Model",
     "MultiModelMHE",
     "Parameter",
     "Status",
+    "fit",
     "read_log",
     "rotation",
     "run_many",

@@ -13,6 +13,7 @@ LAYERS = [
         "_checks",
         "_files",
         "_progress",
+        "_parallel",
         "_extras",
         "_io",
         "_codegen",

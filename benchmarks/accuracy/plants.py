@@ -222,6 +222,4 @@ def coarse_sensor():
 
 _CLASSIC = [cstr, gas_2a_b, haldane, lorenz63, lorenz96, van_der_pol, falling_body, bearings]
 _CLASSIC += [orbit, pmsm, column, heat, robertson]
-PLANTS = {
-    build.__name__: build for build in (*_CLASSIC, cosine, reactor, one_sided, coarse_sensor)
-}
+PLANTS = {build.__name__: build for build in (*_CLASSIC, cosine, reactor, one_sided, coarse_sensor)}

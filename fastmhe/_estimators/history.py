@@ -12,16 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastmhe._checks import Array
-from fastmhe._estimators import notices, review, runs
+from fastmhe._estimators import figures, notices, review, runs
 from fastmhe._estimators.memory import Memory
 from fastmhe._estimators.result_layout import ResultLayout, log_likelihood
 from fastmhe._extras import require
 from fastmhe._formulation.specification import Specification
 from fastmhe._io import plot
 from fastmhe._io.logs import CheckedLog
-from fastmhe._io.plot import Panel
-from fastmhe._io.report import Report, describe_group, judge_outputs, undetermined_groups
-from fastmhe._model.parameters import entry_names
+from fastmhe._io.report import Report, describe_groups, judge_outputs, undetermined_groups
 from fastmhe._schema.estimator import LONG_STEP, Results
 from fastmhe._schema.status import LAST_OK, Status
 
@@ -113,17 +111,28 @@ class History:
             index = pandas.Index(index, name="t")
         return pandas.DataFrame(self._columns(), index=index)
 
-    def plot(self, names: str | Sequence[str] | None = None) -> Any:
-        """A Matplotlib figure with a panel for each output, state, parameter and weight.
+    def plot(
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        reference: Any = None,
+        innovations: bool = False,
+    ) -> Any:
+        """A Matplotlib figure with panels for outputs, states, parameters and weights.
 
-        `names` chooses among them. Bands reach two standard deviations, and stop at the bounds.
+        Bands reach two standard deviations, and stop at the bounds.
+
+        Args:
+            names: The channels, or patterns such as "range*". The default is up to twelve panels.
+            reference: True states to draw beside the estimates: an array, or a table of some.
+            innovations: Adds each output's innovations.
 
         Example:
             >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
             >>> len(kf.run([2.0, 6.0]).plot("x0").axes)
             1
         """
-        return self._draw(plot.pyplot_figure, names)
+        return self._draw(plot.pyplot_figure, names, reference, innovations)
 
     def report(self) -> Report:
         """Whether the innovations fit the stated noise, and what the log cannot determine.
@@ -137,26 +146,28 @@ class History:
             True
         """
         self._require_samples("report on")
-        fits: dict[str, Any] = {}
-        findings, groups = [], []
+        tests: dict[str, Any] = {}
+        findings, groups, of_noise = (
+            [],
+            [],
+            ["smooth() leaves no innovations. Use run() to check Q and R."],
+        )
         if not self.ok.all():
             first = self.status[np.argmin(self.ok)]
             findings.append(f"{np.sum(~self.ok)} of {len(self)} samples failed, first with {first}")
-        if np.isnan(self._innovation_variance).all():
-            findings.append("smooth() leaves no innovations. Use run() to check Q and R.")
-        else:
-            fits, misfits = judge_outputs(self._spec.model.outputs, self.innovation)
-            findings += misfits
+        if not np.isnan(self._innovation_variance).all():
+            tests, misfits = judge_outputs(self._spec.model.outputs, self.innovation)
+            of_noise = list(map(str, misfits.values()))
         start, raised = review.solve_as_whole(
             self._spec, runs.without(self._log, self.gated), self._augmented, self.P, self._values
         )
         if long_step := (raised | self._notices).get(LONG_STEP):
             findings.insert(0, long_step)  # first, since it may be the cause of all the others
         if start is None:
-            findings.append("What the log determines is unknown: it has no solution as a whole.")
+            of_noise.append("What the log determines is unknown: it has no solution as a whole.")
         else:
             groups = undetermined_groups(self._names, *start)
-        return Report(fits, groups, findings + [describe_group(group) for group in groups])
+        return Report(tests, groups, findings + describe_groups(groups) + of_noise)
 
     @property
     def _names(self) -> list[str]:
@@ -210,48 +221,11 @@ class History:
             columns[name] = values
         return columns
 
-    def _time_axis(self) -> tuple[Any, str]:
-        log, index = self._log, self._log.index
-        name = getattr(index, "name", None)
-        index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-        kind = "O" if index is None else index.dtype.kind
-        if kind == "M":
-            return np.asarray(index), str(name or "time")
-        if kind == "m":
-            return np.asarray(index) / np.timedelta64(1, "s"), f"{name or 'time'} (s)"
-        if log.t is not None:
-            return log.t, str(name if name and np.array_equal(index, log.t) else "time")
-        if kind in "fiu" and (name or kind == "f"):
-            return np.asarray(index, float), str(name or "time")
-        dt = self._spec.model.dt
-        return np.arange(len(self)) * (dt or 1), "time" if dt else "sample"
-
-    def _panels(self) -> list[Panel]:
-        spec, measured, x = self._spec, self._log.Y, self._augmented
-        fitted = self.y.copy()
-        for i in spec.model._angles:  # on the turn on which each was measured
-            turns = np.round((measured[:, i] - fitted[:, i]) / (2 * np.pi))
-            fitted[:, i] = np.where(np.isnan(turns), np.nan, fitted[:, i] + 2 * np.pi * turns)
-        panels = [
-            Panel(name, fitted[:, i], measured=measured[:, i])
-            for i, name in enumerate(spec.model.outputs)
-        ]
-        lower, upper = spec.with_parameter_bounds(spec.clip or spec.x_bounds)
-        for i, (name, deviation) in enumerate(zip(self._names, self._deviations.T, strict=True)):
-            panels.append(Panel(name, x[:, i], deviation, bounds=(lower[i], upper[i])))
-        return panels + [Panel(*weight, bounds=(0, 1)) for weight in self._weights_by_name()]
-
-    def _draw(self, new_figure: Callable[..., Any], names: Any = None) -> Any:
+    def _draw(
+        self, new_figure: Any, names: Any = None, reference: Any = None, innovations: Any = False
+    ) -> Any:
         self._require_samples("plot")
-        panels = self._panels()
-        if names is not None:
-            known, shapes = [panel.name for panel in panels], dict(self._spec.parameter_shapes)
-            wanted = [names] if isinstance(names, str) else list(names)
-            wanted = [entry for name in wanted for entry in entry_names(name, shapes.get(name, ()))]
-            if not wanted or not set(wanted) <= set(known):
-                raise ValueError(f"names is {names!r}. Choose among {known}.")
-            panels = [panel for name in wanted for panel in panels if panel.name == name]
-        return plot.draw(new_figure, *self._time_axis(), panels, ~self.ok)
+        return figures.draw(self, new_figure, names, reference, innovations)
 
 
 def history(

@@ -43,8 +43,13 @@ def _text(spec: Specification, notice: int, subject: int, size: float) -> str:
             "derivatives are finite. It is the best one inside that region, and P does not show "
             "the edge. To go further, make the model smooth there."
         )
+    return long_step(spec, name, size)
+
+
+def long_step(spec: Specification, name: str, excess: float) -> str:
+    """The integrator's error should fall by the factor `excess`."""
     # RK4's error falls as the fourth power of the step.
-    needed = spec.model._recipe.substeps * min(2 * MAX_SUBSTEPS, size**0.25)
+    needed = spec.model._recipe.substeps * min(2 * MAX_SUBSTEPS, excess**0.25)
     remedies = [f"substeps={math.ceil(needed)}"] * (needed <= MAX_SUBSTEPS)
     remedies += ['substeps="auto"'] * (not spec.mixture)
     return (

@@ -1,6 +1,5 @@
 """A whole log through an estimator's memory: sample by sample, or as one problem."""
 
-import time
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,29 +10,23 @@ from fastmhe._estimators.memory import Memory
 from fastmhe._estimators.notices import CHANGED_INPUT
 from fastmhe._formulation.specification import Specification
 from fastmhe._io.logs import CheckedLog
-from fastmhe._progress import Progress
+from fastmhe._progress import Progress, pieces
 from fastmhe._schema import status
 from fastmhe._schema.estimator import LONG_STEP, NOTICES, Results
 
-# Native code cannot be interrupted, so a long log goes in pieces of about this many seconds.
-_PIECE_SECONDS = 0.1
 _GUESS_HORIZON = 20
 _MIXTURE_ITERATIONS = 500
 
 
 def run(memory: Memory, log: CheckedLog, results: Results) -> None:
-    rows, done, piece = len(log.Y), 0, 16
     memory.load(log, results)
     try:
-        with Progress(rows, "samples") as progress:
-            while done < rows:
-                started, stop = time.perf_counter(), min(rows, done + piece)
-                memory.est.log.assign(start=done, stop=stop)
+        with Progress(len(log.Y), "samples") as progress:
+            for start, stop in pieces(len(log.Y)):
+                memory.est.log.assign(start=start, stop=stop)
                 if memory.enter("logs.run") < 0:
                     raise ValueError(f"In the first row, {CHANGED_INPUT}")
-                pace = _PIECE_SECONDS / (time.perf_counter() - started + 1e-9)
-                piece, done = max(1, int(piece * min(pace, 32))), stop
-                progress.show(done)
+                progress.show(stop)
     finally:
         memory.unload()
 

@@ -1,30 +1,20 @@
 """Many independent runs at once."""
 
 import os
-import queue
 import re
-import threading
 import warnings
 from collections.abc import Iterable, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-from fastmhe import _progress
+from fastmhe import _parallel
 from fastmhe._estimators.base import BaseEstimator
 from fastmhe._estimators.history import History
 from fastmhe._io import logs
 from fastmhe._io.logs import CheckedLog
-
-_REFRESH_SECONDS = 0.1
-
-
-class _Stop(threading.Event):
-    """Reaches the runs on this process's threads. Another process gets one of its own."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Stop, ()
+from fastmhe._progress import Progress
 
 
 class _Blueprint:
@@ -37,12 +27,8 @@ class _Blueprint:
         return self._revive(*self._arguments)
 
 
-def _run_one(blueprint: _Blueprint, log: CheckedLog, stop: _Stop) -> History:
-    token = _progress.stop_signal.set(stop)
-    try:
-        return blueprint.build()._run(log)
-    finally:
-        _progress.stop_signal.reset(token)
+def _run_one(blueprint: _Blueprint, log: CheckedLog) -> History:
+    return blueprint.build()._run(log)
 
 
 class _Remarks:
@@ -86,25 +72,6 @@ def _checked(
     return checked
 
 
-def _wait(futures: list[Future[History]]) -> None:
-    finished: queue.SimpleQueue[Future[History]] = queue.SimpleQueue()
-    for future in futures:
-        future.add_done_callback(finished.put)
-    done = 0
-    with _progress.Progress(len(futures), "runs") as progress:
-        while done < len(futures):
-            with suppress(queue.Empty):
-                future = finished.get(timeout=_REFRESH_SECONDS)
-                done += 1
-                if error := future.exception():
-                    error.add_note(f"This was raised in runs[{futures.index(future)}].")
-                    break
-            progress.show(done)
-        else:
-            return
-    raise error
-
-
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -121,26 +88,13 @@ def run_many(runs: Iterable[Sequence[Any]], *, executor: Executor | None = None)
         >>> [history.x[0] for history in fm.run_many([(kf, [2.0]), (kf, [4.0])])]
         [array([1.]), array([2.])]
     """
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
-            "A Dask client gives one with get_executor()."
-        )
+    _parallel.check_executor(executor)
     remarks = _Remarks()
-    checked, stop, futures = _checked(runs, remarks), _Stop(), []
+    checked = _checked(runs, remarks)
     remarks.warn(len(checked))  # of the logs, before the work
-    with ExitStack() as stack:
+    with ExitStack() as stack, Progress(len(checked), "runs") as progress:
         executor = executor or stack.enter_context(ThreadPoolExecutor(_cores(), "fastmhe"))
-        try:
-            for blueprint, log in checked:
-                futures.append(executor.submit(_run_one, blueprint, log, stop))
-            _wait(futures)
-        except BaseException:
-            for future in futures:
-                future.cancel()
-            stop.set()
-            raise
-    histories = [future.result() for future in futures]
+        histories = _parallel.starmap(executor, _run_one, checked, progress.show, "runs")
     for i, history in enumerate(histories):
         for kind, text in history._notices.items():
             remarks.add(i, text, kind)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,13 @@ _LAGS, _STRETCHES, _FEWEST_SAMPLES = 10, 10, 20
 _MAD_PER_DEVIATION = 0.6745
 # A direction is undetermined if the log leaves it more than this share of its prior variance.
 _UNREDUCED = 0.5
+_MOST_NAMES = 6
+# What is wrong first may be the cause of the rest.
+_CAUSES = ("outliers", "lag", "large", "bias", "overshoot", "start", "small", "few")
 
 
 @dataclass(frozen=True)
-class Fit:
+class InnovationTest:
     """One output's innovations, in standard deviations: ideally of size 1, and else 0."""
 
     samples: int
@@ -35,7 +39,7 @@ class Report:
     group of one, and determines a larger group only in combination.
     """
 
-    innovations: dict[str, Fit]
+    innovations: dict[str, InnovationTest]
     undetermined: list[tuple[str, ...]]
     findings: list[str]
 
@@ -105,28 +109,29 @@ class _Verdict:
         # Small innovations speak for a large P only if nothing at all speaks against it.
         self.casts_doubt = self.large or self.biased or chance < _DOUBT
 
-    def findings(self, doubted: bool) -> Iterator[str]:
+    def findings(self, doubted: bool) -> Iterator[tuple[str, float, str]]:
+        """Each with its cause, and a size by which outputs compare."""
         outliers = np.abs(self.values[1:][self.wild[1:]])
         if self.wild[0]:
-            yield (
+            yield "start", abs(self.values[0]), (
                 f"the first measurement is {abs(self.values[0]):.0f} deviations from what x0 "
                 "predicts. Improve x0, or raise P0."
-            )
+            )  # fmt: skip
         if len(outliers) > len(self.values) * _OUTLIER_SHARE:
-            yield (
+            yield "outliers", len(outliers), (
                 f"{len(outliers)} of {len(self.values)} innovations are outliers, up to "
-                f"{outliers.max():.0f} deviations. Use v_loss=Huber(2) if the sensor glitches, "
-                "or w_loss=L1() if the state jumps."
-            )
+                f"{outliers.max():.0f} deviations. Use v_loss=Huber(2) or a gate if the sensor "
+                "glitches, or w_loss=L1() if the state jumps."
+            )  # fmt: skip
         if self.correlated:
             yield self._of_correlation()
         elif self.large or self.small:
-            yield self._of_size(doubted)
+            yield "large" if self.large else "small", abs(self.size - 1), self._of_size(doubted)
         if self.biased:
-            yield (
+            yield "bias", abs(self.bias), (
                 f"measurements are {'above' if self.bias > 0 else 'below'} their predictions by "
                 f"{abs(self.bias):.2f} deviations on average. Estimate an offset or a parameter."
-            )
+            )  # fmt: skip
 
     def _of_size(self, doubted: bool) -> str:
         fact = f"innovations are {self.size:.2f} times their stated size"
@@ -135,10 +140,11 @@ class _Verdict:
         verdict = "" if doubted else ", so P is likely too cautious"
         return f"{fact}{verdict}. Lower Q or R: fm.tune finds which."
 
-    def _of_correlation(self) -> str:
+    def _of_correlation(self) -> tuple[str, float, str]:
         first, second = self.correlations[:2]
         # Noise that the estimate has taken in is given back at the next sample, and then gone.
-        if first < -max(_CORRELATION, 2 * abs(second)):
+        cause = "overshoot" if first < -max(_CORRELATION, 2 * abs(second)) else "lag"
+        if cause == "overshoot":
             advice = "The estimate follows the noise: lower Q against R, or call fm.tune."
         else:
             advice = (
@@ -147,29 +153,56 @@ class _Verdict:
             )
         verdict = "is too optimistic" if self.large else "may be far too small, whatever their size"
         largest = _largest(self.correlations)
-        return f"innovations are correlated ({largest:.2f}), so P {verdict}. {advice}"
+        text = f"innovations are correlated ({largest:.2f}), so P {verdict}. {advice}"
+        return cause, abs(largest), text
 
 
 def _largest(correlations: Array) -> float:
     return float(correlations[np.abs(correlations).argmax()])
 
 
-def judge_outputs(names: Sequence[str], innovations: Array) -> tuple[dict[str, Fit], list[str]]:
-    """`innovations` has a column for each output."""
-    fits, findings, verdicts = {}, [], []
+def listed(names: Sequence[str]) -> str:
+    shown = list(names)
+    if len(shown) > _MOST_NAMES:
+        shown[_MOST_NAMES - 1 :] = [f"{len(shown) - _MOST_NAMES + 1} more"]
+    return f"{', '.join(shown[:-1])} and {shown[-1]}" if len(shown) > 1 else shown[0]
+
+
+class Misfit(NamedTuple):
+    """The outputs that show one cause, the worst first, and what to say of that one."""
+
+    outputs: list[str]
+    text: str
+
+    def __str__(self) -> str:
+        worst, *others = self.outputs
+        return f"{worst}: {self.text}" + (f" Likewise {listed(others)}." if others else "")
+
+
+def judge_outputs(
+    names: Sequence[str], innovations: Array
+) -> tuple[dict[str, InnovationTest], dict[str, Misfit]]:
+    """`innovations` has a column for each output. The misfits come by cause, in order."""
+    tests, verdicts = {}, []
+    found: dict[str, list[tuple[float, str, str]]] = {cause: [] for cause in _CAUSES}
     for name, column in zip(names, innovations.T, strict=True):
         # In the order of arrival, so that a slow sensor's neighbours are its own last readings.
         values = column[np.isfinite(column)]
         count = len(values)
         if count < _FEWEST_SAMPLES:
-            fits[name] = Fit(count, np.nan, np.nan, np.nan)
-            findings.append(f"{name}: {count} measurements are too few to judge the noise by.")
+            tests[name] = InnovationTest(count, np.nan, np.nan, np.nan)
+            text = f"{count} measurements are too few to judge the noise by."
+            found["few"].append((-count, name, text))
             continue
         size, bias = float(np.sqrt(np.mean(values**2))), float(values.mean())
-        fits[name] = Fit(count, size, bias, _largest(_autocorrelations(values)))
+        tests[name] = InnovationTest(count, size, bias, _largest(_autocorrelations(values)))
         verdicts.append(_Verdict(name, values))
     doubted = any(verdict.casts_doubt for verdict in verdicts)
-    return fits, findings + [f"{v.name}: {text}" for v in verdicts for text in v.findings(doubted)]
+    for verdict in verdicts:
+        for cause, size, text in verdict.findings(doubted):
+            found[cause].append((size, verdict.name, text))
+    ranked = {cause: sorted(own, key=lambda each: -each[0]) for cause, own in found.items() if own}
+    return tests, {c: Misfit([each[1] for each in own], own[0][2]) for c, own in ranked.items()}
 
 
 def undetermined_groups(names: Sequence[str], prior: Array, P: Array) -> list[tuple[str, ...]]:
@@ -190,13 +223,20 @@ def undetermined_groups(names: Sequence[str], prior: Array, P: Array) -> list[tu
     return [tuple(names[i] for i in free[members[groups == group]]) for group in range(count)]
 
 
-def describe_group(group: tuple[str, ...]) -> str:
-    if len(group) == 1:
-        return (
-            f"The log does not determine {group[0]}: its estimate rests on the starting value and "
-            "the model. Excite it, measure it or fix it."
+def describe_groups(groups: Sequence[tuple[str, ...]]) -> list[str]:
+    alone, findings = [group[0] for group in groups if len(group) == 1], []
+    if alone:
+        findings.append(
+            f"The log does not determine {listed(alone)}: "
+            f"{'its estimate' if len(alone) == 1 else 'each'} rests on the starting value and the "
+            "model. Excite it, measure it or fix it."
         )
-    return (
-        f"The log determines {', '.join(group[:-1])} and {group[-1]} only in combination. "
-        "Fix one of them, or add a sensor or an excitation that tells them apart."
-    )
+    if combined := [listed(group) for group in groups if len(group) > 1]:
+        others = (
+            f" Likewise {listed([f'({each})' for each in combined[1:]])}." if combined[1:] else ""
+        )
+        findings.append(
+            f"The log determines {combined[0]} only in combination. Fix one of them, or add a "
+            f"sensor or an excitation that tells them apart.{others}"
+        )
+    return findings

@@ -28,14 +28,14 @@ def new_sample(spec: Specification, window: Window) -> Sample:
     )
 
 
-def _correlations(R: Array) -> Array:
+def correlations(R: Array) -> Array:
     deviations = np.sqrt(np.where(variances(R) > 0, variances(R), np.inf))
     return R / deviations[:, None] / deviations[..., None]
 
 
 def set_covariances(sample: Sample, Q: Array | None, R: Array) -> None:
     """No Q is the usual one."""
-    sample.variance[:], sample.correlation[:] = np.diag(R), _correlations(R[None])[0]
+    sample.variance[:], sample.correlation[:] = np.diag(R), correlations(R[None])[0]
     sample.correlated, sample.given_variance[:] = is_correlated(R[None]), np.nan
     if Q is not None:
         factor, sample.given_variance[:] = ldl(Q)
@@ -56,5 +56,5 @@ def new_log(log: CheckedLog, results: Results, sample: Sample) -> Log:
         native.variance, sample.correlated = np.array(variances(log.R)), log.R.ndim == 3
         sample.correlation[:] = 0
         if sample.correlated:
-            native.correlation = _correlations(log.R)
+            native.correlation = correlations(log.R)
     return native

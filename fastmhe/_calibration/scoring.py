@@ -1,0 +1,134 @@
+"""Fisher's scoring in a trust region, and a scan of the variances by decades."""
+
+from collections import deque
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastmhe._calibration.likelihood import Expansion, Likelihood
+from fastmhe._calibration.unknowns import Mask
+from fastmhe._checks import Array
+
+# Gains in log-likelihood, which are half of a squared distance in deviations: one at which to stop,
+# one that is worth another search, and the most that may be left where the likelihood is too
+# rough to follow, as under a table's knots.
+CONVERGED, NEGLIGIBLE, ROUGH = 1e-7, 1e-3, 0.1
+# The share of an unknown's own curvature below which differences cannot be told from their error.
+UNRESOLVED = 1e-10
+_ITERATIONS, _ROUNDS, _SECANTS = 500, 8, 4
+_LARGEST_DROP = 0.99  # of a variance, in one step
+_NEAR = 0.3  # in sizes: steps over which the curvature stays much the same
+_DECADES = 10.0 ** np.array([-9, -6, -4, -2, -1, 0, 1, 2, 4, 6, 9, 12])
+
+
+class Minimum(NamedTuple):
+    point: Array
+    expansion: Expansion
+    converged: bool
+
+
+def bounded_step(curvature: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """The quadratic's minimum in a box about zero, by an active-set method."""
+    unit = np.where(np.diag(curvature) > 0, np.diag(curvature), 1) ** -0.5
+    B = curvature * unit * unit[:, None] + UNRESOLVED * np.eye(len(unit))
+    g, lower, upper = gradient * unit, lower / unit, upper / unit
+    step, side = np.zeros(len(g)), np.zeros(len(g))
+    for _ in range(10 * len(g)):
+        free, way = side == 0, np.zeros(len(g))
+        way[free] = -np.linalg.solve(B[free][:, free], (g + B @ step)[free])
+        with np.errstate(all="ignore"):
+            room = np.where(way == 0, np.inf, (np.where(way > 0, upper, lower) - step) / way)
+        step += min(max(room.min(), 0), 1) * way
+        if room.min() < 1:
+            side[room.argmin()] = np.sign(way[room.argmin()])
+            continue
+        pull = side * (g + B @ step)
+        if pull.max() <= UNRESOLVED:
+            break
+        side[pull.argmax()] = 0
+    return step * unit
+
+
+def _with_secants(curvature: Array, secants: Iterable[tuple[Array, Array]]) -> Array:
+    """Where the model is wrong, Fisher's information is not the curvature. BFGS mends that."""
+    for step, change in secants:
+        pushed = curvature @ step
+        expected, found = step @ pushed, step @ change
+        if expected > 0 and found > 0:
+            curvature = curvature - np.outer(pushed, pushed) / expected
+            curvature = curvature + np.outer(change, change) / found
+    return curvature
+
+
+def _gain(curvature: Array, gradient: Array, step: Array) -> float:
+    return float(-step @ (gradient + curvature @ step / 2))
+
+
+def minimize(likelihood: Likelihood, point: Array, free: Mask, tolerance: float) -> Minimum:
+    unknowns, here, radius = likelihood.unknowns, likelihood.expand(point, free), 1.0
+    secants = deque[tuple[Array, Array]](maxlen=_SECANTS)
+    if not (free.any() and here.cost < np.inf):
+        return Minimum(point, here, here.cost < np.inf)
+    for _ in range(_ITERATIONS):
+        likelihood.take(here, free)
+        least = np.where(unknowns.is_variance, (1 - _LARGEST_DROP) * point, -np.inf)
+        lower, upper = (
+            (np.maximum(unknowns.lower, least) - point)[free],
+            (unknowns.upper - point)[free],
+        )
+        whole = bounded_step(here.curvature, here.gradient, lower, upper)
+        left = _gain(here.curvature, here.gradient, whole)
+        if left < tolerance:
+            return Minimum(point, here, True)
+        curvature = _with_secants(here.curvature, secants)
+        sizes = unknowns.sizes(point, likelihood.deviations)[free]
+        box = np.maximum(lower, -radius * sizes), np.minimum(upper, radius * sizes)
+        step, trial = bounded_step(curvature, here.gradient, *box), point.copy()
+        trial[free] = np.clip(point[free] + step, unknowns.lower[free], unknowns.upper[free])
+        predicted, there = _gain(curvature, here.gradient, step), likelihood.expand(trial, free)
+        gained, length = here.cost - there.cost, float(np.max(abs(step) / sizes))
+        if gained > 0:
+            if length > _NEAR:
+                secants.clear()
+            else:
+                secants.append((step, there.gradient - here.gradient))
+            point, here = trial, there
+        if not gained > predicted / 4:
+            if predicted < max(tolerance, NEGLIGIBLE * min(left, ROUGH)):
+                if not secants or gained > 0:
+                    return Minimum(point, here, left < ROUGH)
+                secants.clear()
+            else:
+                radius = length / 4
+        elif gained > predicted / 2:
+            radius = max(radius, 3 * length)
+    return Minimum(point, here, False)
+
+
+def scan(likelihood: Likelihood, point: Array, directions: Sequence[Mask]) -> Array:
+    """Scales each set of variances in turn. One that is negligible has no gradient to follow."""
+    unknowns = likelihood.unknowns
+    for direction in filter(np.any, directions):
+        scaled = np.clip(point * _DECADES[:, None], unknowns.lower, unknowns.upper)
+        trials = np.where(direction & (_DECADES[:, None] != 1), scaled, point)
+        costs = likelihood.costs(trials) + NEGLIGIBLE * (_DECADES != 1)
+        point = trials[costs.argmin()] if costs.min() < np.inf else point
+    return point
+
+
+def scale_noise(likelihood: Likelihood, point: Array) -> Array:
+    unknowns = likelihood.unknowns
+    sets = [unknowns.noise, unknowns.of_Q, unknowns.of_R]
+    return scan(likelihood, point, [each & unknowns.is_variance for each in sets])
+
+
+def search(likelihood: Likelihood, point: Array, free: Mask) -> Minimum:
+    """Minimises until no variance has a better decade."""
+    each = np.eye(len(point), dtype=bool)[free & likelihood.unknowns.is_variance]
+    for _ in range(_ROUNDS):
+        found = minimize(likelihood, point, free, CONVERGED)
+        point = scan(likelihood, found.point, list(each))
+        if np.array_equal(point, found.point):
+            return found
+    return found._replace(converged=False)

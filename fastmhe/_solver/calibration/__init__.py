@@ -1,0 +1,1 @@
+"""The likelihood of a log, and its derivatives."""
