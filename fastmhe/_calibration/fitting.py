@@ -190,6 +190,11 @@ def _warnings(
     texts = [uncertainty.long_step] if uncertainty.long_step else []
     if not found.converged:
         texts.append("fit stopped before it converged. Call it again with the model that it found.")
+    if found.at_jump:
+        texts.append(
+            "The likelihood jumps, as where an estimate crosses a knot of np.interp, so the values "
+            "may be further off than std says. A smooth table, such as a spline, avoids that."
+        )
     texts += describe_groups(uncertainty.undetermined)
     if names := uncertainty.on_bounds:
         texts.append(

@@ -7,16 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fastmhe._calibration.likelihood import Expansion, Likelihood
-from fastmhe._calibration.unknowns import Mask
+from fastmhe._calibration.unknowns import Mask, Unknowns
 from fastmhe._checks import Array
 
 # Gains in log-likelihood, which are half of a squared distance in deviations: one at which to stop,
-# one that is worth another search, and the most that may be left where the likelihood is too
-# rough to follow, as under a table's knots.
-CONVERGED, NEGLIGIBLE, ROUGH = 1e-7, 1e-3, 0.1
+# one that is worth another search, and the most that the error of differences may hide.
+CONVERGED, NEGLIGIBLE, _UNSEEN = 1e-7, 1e-3, 0.05
+# The filter's likelihood jumps where an estimate crosses a kink, such as a table's knot. These are
+# the gain of a step that is too short for curvature to spoil, and the least loss that is a jump.
+_SHORT, _JUMP = 0.5, 0.01
+_STRIDES = (1.0, 3.0)  # in deviations
 # The share of an unknown's own curvature below which differences cannot be told from their error.
 UNRESOLVED = 1e-10
-_ITERATIONS, _ROUNDS, _SECANTS = 500, 8, 4
+_ITERATIONS, _ROUNDS, _SECANTS = 500, 20, 4
 _LARGEST_DROP = 0.99  # of a variance, in one step
 _NEAR = 0.3  # in sizes: steps over which the curvature stays much the same
 _DECADES = 10.0 ** np.array([-9, -6, -4, -2, -1, 0, 1, 2, 4, 6, 9, 12])
@@ -26,6 +29,7 @@ class Minimum(NamedTuple):
     point: Array
     expansion: Expansion
     converged: bool
+    at_jump: bool = False
 
 
 def bounded_step(curvature: Array, gradient: Array, lower: Array, upper: Array) -> Array:
@@ -65,18 +69,21 @@ def _gain(curvature: Array, gradient: Array, step: Array) -> float:
     return float(-step @ (gradient + curvature @ step / 2))
 
 
+def _limits(unknowns: Unknowns, point: Array) -> tuple[Array, Array]:
+    """Of the next point."""
+    least = np.where(unknowns.is_variance, (1 - _LARGEST_DROP) * point, -np.inf)
+    return np.maximum(unknowns.lower, least), unknowns.upper
+
+
 def minimize(likelihood: Likelihood, point: Array, free: Mask, tolerance: float) -> Minimum:
-    unknowns, here, radius = likelihood.unknowns, likelihood.expand(point, free), 1.0
-    secants = deque[tuple[Array, Array]](maxlen=_SECANTS)
+    unknowns, here = likelihood.unknowns, likelihood.expand(point, free)
+    secants, radius, last_loss = deque[tuple[Array, Array]](maxlen=_SECANTS), 1.0, np.inf
     if not (free.any() and here.cost < np.inf):
         return Minimum(point, here, here.cost < np.inf)
     for _ in range(_ITERATIONS):
         likelihood.take(here, free)
-        least = np.where(unknowns.is_variance, (1 - _LARGEST_DROP) * point, -np.inf)
-        lower, upper = (
-            (np.maximum(unknowns.lower, least) - point)[free],
-            (unknowns.upper - point)[free],
-        )
+        limits = _limits(unknowns, point)
+        lower, upper = ((side - point)[free] for side in limits)
         whole = bounded_step(here.curvature, here.gradient, lower, upper)
         left = _gain(here.curvature, here.gradient, whole)
         if left < tolerance:
@@ -85,25 +92,45 @@ def minimize(likelihood: Likelihood, point: Array, free: Mask, tolerance: float)
         sizes = unknowns.sizes(point, likelihood.deviations)[free]
         box = np.maximum(lower, -radius * sizes), np.minimum(upper, radius * sizes)
         step, trial = bounded_step(curvature, here.gradient, *box), point.copy()
-        trial[free] = np.clip(point[free] + step, unknowns.lower[free], unknowns.upper[free])
+        trial[free] = np.clip(point[free] + step, limits[0][free], limits[1][free])
         predicted, there = _gain(curvature, here.gradient, step), likelihood.expand(trial, free)
         gained, length = here.cost - there.cost, float(np.max(abs(step) / sizes))
         if gained > 0:
+            secants.append((step, there.gradient - here.gradient))
             if length > _NEAR:
                 secants.clear()
-            else:
-                secants.append((step, there.gradient - here.gradient))
             point, here = trial, there
-        if not gained > predicted / 4:
-            if predicted < max(tolerance, NEGLIGIBLE * min(left, ROUGH)):
-                if not secants or gained > 0:
-                    return Minimum(point, here, left < ROUGH)
-                secants.clear()
-            else:
-                radius = length / 4
-        elif gained > predicted / 2:
+        elif predicted < _SHORT and max(_JUMP, last_loss / 2) < -gained < 2 * last_loss < np.inf:
+            # A shorter step has lost as much as the longer one.
+            return Minimum(point, here, False, at_jump=True)
+        last_loss = last_loss if gained > 0 else -gained
+        if gained > predicted / 2:
             radius = max(radius, 3 * length)
+        elif gained > predicted / 4:
+            continue
+        elif predicted > max(tolerance, NEGLIGIBLE * min(left, _UNSEEN)):
+            radius = length / 4
+        elif secants and not gained > 0:
+            secants.clear()
+        else:
+            return Minimum(point, here, left < _UNSEEN)
     return Minimum(point, here, False)
+
+
+def _cross_jumps(likelihood: Likelihood, found: Minimum, free: Mask) -> Array:
+    """The best of some points along the scoring step and the axes of the uncertainty."""
+    here, point, limits = found.expansion, found.point, _limits(likelihood.unknowns, found.point)
+    unit = np.where(np.diag(here.curvature) > 0, likelihood.deviations[free], 0)
+    sizes, axes = np.linalg.eigh(here.curvature * unit * unit[:, None])
+    axes = (unit[:, None] * axes / np.sqrt(np.maximum(sizes, UNRESOLVED))).T
+    whole = bounded_step(here.curvature, here.gradient, *((side - point)[free] for side in limits))
+    trials = np.tile(point, (len(_STRIDES) * (2 * len(axes) + 1), 1))
+    trials[:, free] += np.vstack(
+        [stride * np.vstack([whole / 2, axes, -axes]) for stride in _STRIDES]
+    )
+    trials[:, free] = np.clip(trials, *limits)[:, free]
+    costs = likelihood.costs(trials)
+    return trials[costs.argmin()] if costs.min() < here.cost - _SHORT else point
 
 
 def scan(likelihood: Likelihood, point: Array, directions: Sequence[Mask]) -> Array:
@@ -124,11 +151,12 @@ def scale_noise(likelihood: Likelihood, point: Array) -> Array:
 
 
 def search(likelihood: Likelihood, point: Array, free: Mask) -> Minimum:
-    """Minimises until no variance has a better decade."""
-    each = np.eye(len(point), dtype=bool)[free & likelihood.unknowns.is_variance]
+    """Minimises until no variance has a better decade, and no jump hides a better point nearby."""
+    each = list(np.eye(len(point), dtype=bool)[free & likelihood.unknowns.is_variance])
     for _ in range(_ROUNDS):
         found = minimize(likelihood, point, free, CONVERGED)
-        point = scan(likelihood, found.point, list(each))
+        point = _cross_jumps(likelihood, found, free) if found.at_jump else found.point
+        point = scan(likelihood, point, each) if point is found.point else point
         if np.array_equal(point, found.point):
-            return found
+            return found._replace(converged=found.converged or found.at_jump)
     return found._replace(converged=False)
