@@ -63,7 +63,7 @@ class FilterBank:
         window = new_window(spec, noise, stage_rows(spec, noise), self._compiled, capacity)
         window.known_for_h, window.plant.has_instants = window.known_for_f, True
         window.noise_variance[:] = noise.variance
-        qp, columns = window_qp(window, capacity, 0), n + len(noise.variance) + model.nx
+        qp, columns = window_qp(window, capacity, 0), padded(n + len(noise.variance) + model.nx)
 
         def beliefs() -> schema.Beliefs:
             U = np.zeros((capacity, n, n))
@@ -88,9 +88,9 @@ class FilterBank:
             ),
             previous=zeros((capacity, ld)),
             gain=np.zeros(n),
-            weighted=np.zeros(columns),
-            weights=np.zeros(columns),
-            array=np.zeros((n, columns)),
+            weighted=zeros((columns,)),
+            weights=zeros((columns,)),
+            array=zeros((n, columns)),
         )
 
     def load(self, work: Pass) -> None:
@@ -103,6 +103,7 @@ class FilterBank:
             window.noise_factor[:count, : model.nw, : model.nw] = factor
         window.y_variance[:count], window.correlated[:] = variances(R), is_correlated(R)
         window.correlation[:count] = correlations(R)
+        bank.weights[:] = 0
         bank.slack = slack.copy() if slack.any() else np.zeros((count, 0))
         bank.score.assign(differences=work.wanted == "differences", determinant=work.determinant)
 

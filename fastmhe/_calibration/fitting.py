@@ -21,7 +21,7 @@ from fastmhe._estimators import runs
 from fastmhe._estimators.memory import Memory
 from fastmhe._formulation.options import Parameter
 from fastmhe._formulation.specification import Specification, check_extended_filter
-from fastmhe._io.logs import warn_user
+from fastmhe._io.logs import Warn, warn_user
 from fastmhe._io.report import Misfit, describe_groups, listed
 from fastmhe._model import Model
 from fastmhe._model.parameters import grouped
@@ -72,7 +72,13 @@ def fit(
 
 
 def fit_logs(
-    stated: Specification, logs: Any, noise: Any, share: Any, executor: Any, names: Any = ()
+    stated: Specification,
+    logs: Any,
+    noise: Any,
+    share: Any,
+    executor: Any,
+    names: Any = (),
+    warn: Warn = warn_user,
 ) -> Fit:
     """`stated` has the constants as its estimated parameters."""
     _parallel.check_executor(executor)
@@ -107,7 +113,7 @@ def fit_logs(
         log_likelihood = likelihood.prior_cost(found.point) - likelihood.cost(found.point)
     warned = _warnings(found, uncertainty, misfits, noise)
     for text in warned:
-        warn_user(text)
+        warn(text)
     if outputs := findings.outputs_with(misfits, "small"):
         doubts.append(
             f"The innovations of {outputs} are smaller than Q and R say, so std is too large."
@@ -174,9 +180,10 @@ def _maximize(likelihood: Likelihood, free: Mask, noise: bool) -> scoring.Minimu
     else:
         # The slack keeps its proportion to R.
         factor = near[unknowns.factor].item()
-        near[unknowns.of_R & unknowns.is_variance if noise else unknowns.slack] *= (
-            factor if noise else 1 / factor
-        )
+        if noise:
+            near[unknowns.of_R & unknowns.is_variance] *= factor
+        else:
+            near[unknowns.slack] /= factor
         near[unknowns.factor], likelihood.determinant = 1.0, noise
         found = shooting.shoot(likelihood, near, free)
     if found.expansion.cost == np.inf:

@@ -151,12 +151,14 @@ def scale_noise(likelihood: Likelihood, point: Array) -> Array:
 
 
 def search(likelihood: Likelihood, point: Array, free: Mask) -> Minimum:
-    """Minimises until no variance has a better decade, and no jump hides a better point nearby."""
-    each = list(np.eye(len(point), dtype=bool)[free & likelihood.unknowns.is_variance])
+    """Minimises until no vague variance has a better decade, and no jump hides a better point."""
+    each, variances = np.eye(len(point), dtype=bool), free & likelihood.unknowns.is_variance
     for _ in range(_ROUNDS):
         found = minimize(likelihood, point, free, CONVERGED)
         point = _cross_jumps(likelihood, found, free) if found.at_jump else found.point
-        point = scan(likelihood, point, each) if point is found.point else point
+        if point is found.point:
+            is_vague = likelihood.deviations > _NEAR * point
+            point = scan(likelihood, point, list(each[variances & is_vague]))
         if np.array_equal(point, found.point):
             return found._replace(converged=found.converged or found.at_jump)
     return found._replace(converged=False)

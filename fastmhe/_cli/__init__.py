@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastmhe import __version__
-from fastmhe._cli import demo, info, run
+from fastmhe._cli import demo, fit, info, run
 
 BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 
@@ -19,7 +19,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fastmhe {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in {"run": run, "demo": demo, "info": info}.items():
+    for name, module in {"run": run, "fit": fit, "demo": demo, "info": info}.items():
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )

@@ -8,11 +8,13 @@ from fastmhe._checks import Array
 from fastmhe._estimators.memory import Memory
 from fastmhe._estimators.notices import take_pending
 from fastmhe._estimators.runs import as_one_problem
-from fastmhe._formulation.specification import DEFAULT_MAX_ITER, DEFAULT_TOL, Specification
+from fastmhe._formulation.specification import DEFAULT_MAX_ITER, Specification
 from fastmhe._io.logs import CheckedLog
 
 # The first state's prior is this many times its largest variance, so that the log has to speak.
 _WIDENING = 100
+# In deviations. Only the covariance is wanted, which hardly changes over such a distance.
+_TOLERANCE = 0.5
 
 
 def solve_as_whole(
@@ -29,7 +31,7 @@ def solve_as_whole(
     wide = _WIDENING * np.max(variances, axis=0)
     whole = replace(as_one_problem(spec), point="mode", gate=None, restarts=0)
     whole = replace(whole, x0=x[0, :nx], P0=np.diag(wide))
-    whole = replace(whole, homotopy=None, mixture=None, tol=DEFAULT_TOL, max_iter=DEFAULT_MAX_ITER)
+    whole = replace(whole, homotopy=None, mixture=None, tol=_TOLERANCE, max_iter=DEFAULT_MAX_ITER)
     memory = Memory(whole, max(2, len(x)), "The log")
     memory.est.sample.known[model.nu :][: values.shape[1]] = values[-1]
     results = memory.layout.results(len(x))

@@ -116,7 +116,8 @@ def propagate_covariance(bank: Bank, j: int, A: Matrix, G: Matrix, share: float)
         weights[n + nw + k] = share * bank.slack[j, k]
         for i in range(n):
             W[i, n + nw + k] = i == k
-    refactor(W, part(weights, 0, n + nw + bank.slack.shape[1]), bank.weighted, U, D)
+    # Whole SIMD registers. The columns past the last have no weight.
+    refactor(W, part(weights, 0, (n + nw + bank.slack.shape[1] + 3) // 4 * 4), bank.weighted, U, D)
 
 
 @native
