@@ -49,7 +49,7 @@ def outputs_with(found: Mapping[str, Misfit], *causes: str) -> str:
 def collapsed(likelihood: Likelihood, point: Array) -> Mask:
     unknowns, deviations = likelihood.unknowns, likelihood.deviations
     is_zero = (point < _COLLAPSED * deviations) | (point * _COLLAPSED < unknowns.lower)
-    return unknowns.noise & unknowns.is_variance & is_zero
+    return unknowns.noise & unknowns.is_variance & is_zero & (point * _COLLAPSED < unknowns.start)
 
 
 def noise_names(likelihood: Likelihood) -> list[str]:

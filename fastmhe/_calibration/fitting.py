@@ -28,7 +28,7 @@ from fastmhe._model.parameters import grouped
 from fastmhe._progress import Progress
 
 _NEAR_ENOUGH = 0.1  # a gain in log-likelihood at which the approach ends
-_REMEDY = "Start from other values of the parameters or of x0, or keep the states inside clip."
+_REMEDY = "Start from other parameters or x0, take more substeps, or keep the states in with clip."
 
 
 def fit(

@@ -75,9 +75,15 @@ def _limits(unknowns: Unknowns, point: Array) -> tuple[Array, Array]:
     return np.maximum(unknowns.lower, least), unknowns.upper
 
 
+def _is_jump(last_predicted: float, last_loss: float, predicted: float, loss: float) -> bool:
+    """Whether a much shorter step has lost as much as the last one that failed."""
+    is_shorter = predicted < min(_SHORT, last_predicted / 2)
+    return is_shorter and max(_JUMP, last_loss / 2) < loss < 2 * last_loss < np.inf
+
+
 def minimize(likelihood: Likelihood, point: Array, free: Mask, tolerance: float) -> Minimum:
     unknowns, here = likelihood.unknowns, likelihood.expand(point, free)
-    secants, radius, last_loss = deque[tuple[Array, Array]](maxlen=_SECANTS), 1.0, np.inf
+    secants, radius, rejected = deque[tuple[Array, Array]](maxlen=_SECANTS), _NEAR, (0.0, 0.0)
     if not (free.any() and here.cost < np.inf):
         return Minimum(point, here, here.cost < np.inf)
     for _ in range(_ITERATIONS):
@@ -100,12 +106,12 @@ def minimize(likelihood: Likelihood, point: Array, free: Mask, tolerance: float)
             if length > _NEAR:
                 secants.clear()
             point, here = trial, there
-        elif predicted < _SHORT and max(_JUMP, last_loss / 2) < -gained < 2 * last_loss < np.inf:
-            # A shorter step has lost as much as the longer one.
+        elif _is_jump(*rejected, predicted, -gained):
             return Minimum(point, here, False, at_jump=True)
-        last_loss = last_loss if gained > 0 else -gained
+        else:
+            rejected = predicted, -gained
         if gained > predicted / 2:
-            radius = max(radius, 3 * length)
+            radius = max(radius, 2 * length)
         elif gained > predicted / 4:
             continue
         elif predicted > max(tolerance, NEGLIGIBLE * min(left, _UNSEEN)):

@@ -14,7 +14,8 @@ from fastmhe._checks import Array
 
 _ITERATIONS, _HALVINGS = 200, 10
 _TIGHTENING = 1e-3  # of the slack, in one go
-_TIGHT = 1e-9  # a slack that no log would notice
+# A slack that a log seldom notices, and one that is near the model's rounding.
+_TIGHT, _TIGHTEST = 1e-9, 1e-18
 # Changes of the cost: one at which the nodes are near enough to go on, and one at which to stop.
 _NEAR, _SETTLED = 1.0, 10 * scoring.CONVERGED
 
@@ -47,9 +48,11 @@ def settle_nodes(likelihood: Likelihood, point: Array) -> None:
 def shoot(likelihood: Likelihood, point: Array, free: Mask) -> scoring.Minimum:
     """From a point with enough slack for the filter to follow the logs."""
     unknowns, length, change, last_cost = likelihood.unknowns, 1.0, np.inf, np.inf
+    price = np.inf  # of the last tightening
     move_nodes(likelihood, point)
     for _ in range(_ITERATIONS):
-        is_tight = point[unknowns.slack] <= _TIGHT
+        slack = point[unknowns.slack].item()
+        is_tight = slack <= (_TIGHT if price < scoring.NEGLIGIBLE else _TIGHTEST)
         tolerance = scoring.CONVERGED if is_tight else scoring.NEGLIGIBLE
         found = scoring.minimize(likelihood, point, free, tolerance)
         point, cost = found.point.copy(), found.expansion.cost
@@ -62,12 +65,12 @@ def shoot(likelihood: Likelihood, point: Array, free: Mask) -> scoring.Minimum:
         last_cost = moved
         if change < _NEAR and not is_tight:
             point[unknowns.slack] *= _TIGHTENING
-            change = np.inf
+            change, price = np.inf, abs(likelihood.cost(point) - moved)
         else:
             # Under large residuals, whole steps may circle the solution.
             length = (
                 max(length / 2, 0.5**_HALVINGS) if change > previous else min(1.0, 1.5 * length)
             )
     return found._replace(
-        converged=found.converged and bool(is_tight) and change < scoring.NEGLIGIBLE
+        converged=found.converged and is_tight and change < scoring.NEGLIGIBLE
     )

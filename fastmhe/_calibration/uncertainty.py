@@ -104,5 +104,5 @@ def assess(likelihood: Likelihood, point: Array, free: Mask) -> Uncertainty:
         shifts = _shift_by_halving(likelihood, point, free, here, root @ root.T)[:count]
         if shifts.max() > _TOLD_SHIFT:
             name = names[np.flatnonzero(own)[shifts.argmax()]]
-            long_step = notices.long_step(likelihood.spec, name, shifts.max() / UNNOTICEABLE)
+            long_step = notices.long_step(likelihood.spec, name, float(shifts.max() / UNNOTICEABLE))
     return Uncertainty(constants, groups, [names[i] for i in np.flatnonzero(touches)], long_step)

@@ -45,7 +45,7 @@ def check_destinations(options: argparse.Namespace, sources: list[tuple[str, Pat
         folder = path.resolve().parent
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise ValueError(f"{option} is {path}, but {folder} is not a writable folder.")
-        taken.append(("the output", path))
+        taken.append(("the estimates" if "smooth" in options else "the values", path))
     if options.plot:
         plot.check_format(options.plot.suffix)
 

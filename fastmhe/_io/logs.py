@@ -127,7 +127,9 @@ def check_log(model: Channels, Y: Any, U: Any, t: Any, warn: Warn = warn_user) -
         U = Y
     if U is None and model.inputs:
         inputs = checks.counted(len(model.inputs), "input")
-        raise ValueError(f"U is missing, but the model has {inputs}.")
+        table, names = tables.labelled(Y, model.outputs), [*model.outputs, *model.inputs]
+        hint = f" One table for both needs the columns {names}." if table else ""
+        raise ValueError(f"U is missing, but the model has {inputs}.{hint}")
     given = {"Y": frames.frame(Y, "Y", model.outputs, model._named_outputs, model.inputs)}
     if U is not None:
         given["U"] = frames.frame(U, "U", model.inputs, model._named_inputs, model.outputs)
