@@ -55,7 +55,7 @@ def lag(rows: int):
 
     def model():
         return fm.Model.discrete(
-            lambda x, u, p: [p["k"][0] * x[0] + p["k"][1] * u[0], p["k"][2] * x[1] + x[0]],
+            lambda x, u, p: [p["k"][0] * x[0] + p["k"][1] * u[0], p["k"][2] * x[1] + x[0] + u[0]],
             lambda x, u, p: x[1:], states=2, inputs=1, G=[1, 0], params={"k": [0.3, 1, 0.6]},
         )  # fmt: skip
 
@@ -66,7 +66,7 @@ def lag(rows: int):
         def update(self, params, **options):
             a, b, c, q, r = super().update(params, **options)
             self["transition"] = np.array([[a, 0], [1, c]])
-            self["state_intercept"] = np.outer([b, 0], U)
+            self["state_intercept"] = np.outer([b, 1], U)
             self["state_cov"], self["obs_cov"] = np.array([[q * q]]), np.array([[r * r]])
 
     def theirs():

@@ -1,5 +1,7 @@
 """Gates and the Cauchy loss."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from common import assert_close, linear_model, random_linear
@@ -7,6 +9,8 @@ from scipy import optimize
 
 import fastmhe as fm
 
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
 ESTIMATORS = {
     "filter": fm.KalmanFilter,
     "ekf": fm.EKF,
@@ -157,3 +161,16 @@ def test_cauchy_outlasts_a_burst_that_defeats_huber(name, tmp_path):
 def test_a_bad_gate_is_named(gate):
     with pytest.raises((ValueError, TypeError), match="gate"):
         fm.EKF(CART, **NOISE, x0=0, P0=1, gate=gate)
+
+
+@pytest.mark.skipif(not DATA.exists(), reason="the real logs are not distributed")
+@pytest.mark.parametrize("guard", [{"gate": 10}, {"v_loss": fm.Cauchy(3)}])
+def test_a_real_robot_that_mistakes_its_landmarks(guard, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    robot = __import__("robot")
+    log = robot.read(DATA / "robot3.npz")
+    model, noise = robot.robot(log.setup["landmarks"])
+    history = fm.MHE(model, horizon=10, x0=log.truth[0], P0=0.01, **noise, **guard).run(
+        log.Y, log.U
+    )
+    assert np.sqrt(np.nanmean(robot.errors(history, log)[0] ** 2)) < 0.23

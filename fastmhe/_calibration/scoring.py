@@ -159,8 +159,12 @@ def scale_noise(likelihood: Likelihood, point: Array) -> Array:
 def search(likelihood: Likelihood, point: Array, free: Mask) -> Minimum:
     """Minimises until no vague variance has a better decade, and no jump hides a better point."""
     each, variances = np.eye(len(point), dtype=bool), free & likelihood.unknowns.is_variance
+    is_rough = False
     for _ in range(_ROUNDS):
-        found = minimize(likelihood, point, free, CONVERGED)
+        # Between jumps, the last digits of a minimum mean nothing.
+        found = minimize(likelihood, point, free, _SHORT if is_rough else CONVERGED)
+        is_rough |= found.at_jump
+        found = found._replace(at_jump=is_rough)
         point = _cross_jumps(likelihood, found, free) if found.at_jump else found.point
         if point is found.point:
             is_vague = likelihood.deviations > _NEAR * point

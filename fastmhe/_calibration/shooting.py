@@ -71,6 +71,4 @@ def shoot(likelihood: Likelihood, point: Array, free: Mask) -> scoring.Minimum:
             length = (
                 max(length / 2, 0.5**_HALVINGS) if change > previous else min(1.0, 1.5 * length)
             )
-    return found._replace(
-        converged=found.converged and is_tight and change < scoring.NEGLIGIBLE
-    )
+    return found._replace(converged=found.converged and is_tight and change < scoring.NEGLIGIBLE)
