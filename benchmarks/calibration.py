@@ -102,7 +102,7 @@ def robot(path: Path):
 
 
 def battery(path: Path):
-    """The example's cell with straight lines between its tables' points, which any release takes."""
+    """The example's cell with np.interp for its tables, which any release takes."""
     log = __import__("battery").read(path)
     tables, decay = log.setup, np.exp(-1 / np.array([12.0, 200.0]))
 

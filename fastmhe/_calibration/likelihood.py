@@ -18,7 +18,7 @@ from fastmhe._progress import Progress
 
 # A difference is a thousandth of a deviation, within these shares of the unknown's size.
 _DIFFERENCE, _SHORTEST, _LONGEST = 1e-3, 1e-12, 1e-6
-_FEWEST_FILTERS, _MOST_TASKS = 12, 32
+_FEWEST_FILTERS, _MOST_TASKS = 10, 32
 
 Task = tuple[Experiment, Array | None]
 _worker = threading.local()

@@ -22,7 +22,7 @@ UNRESOLVED = 1e-10
 _ITERATIONS, _ROUNDS, _SECANTS = 500, 20, 4
 _LARGEST_DROP = 0.99  # of a variance, in one step
 _NEAR = 0.3  # in sizes: steps over which the curvature stays much the same
-_DECADES = 10.0 ** np.array([-9, -6, -4, -2, -1, 0, 1, 2, 4, 6, 9, 12])
+_DECADES = 10.0 ** np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8, 12])
 
 
 class Minimum(NamedTuple):
@@ -84,6 +84,7 @@ def _is_jump(last_predicted: float, last_loss: float, predicted: float, loss: fl
 def minimize(likelihood: Likelihood, point: Array, free: Mask, tolerance: float) -> Minimum:
     unknowns, here = likelihood.unknowns, likelihood.expand(point, free)
     secants, radius, rejected = deque[tuple[Array, Array]](maxlen=_SECANTS), _NEAR, (0.0, 0.0)
+    reach = np.inf  # a radius that has just shrunk stays so for a step
     if not (free.any() and here.cost < np.inf):
         return Minimum(point, here, here.cost < np.inf)
     for _ in range(_ITERATIONS):
@@ -111,11 +112,11 @@ def minimize(likelihood: Likelihood, point: Array, free: Mask, tolerance: float)
         else:
             rejected = predicted, -gained
         if gained > predicted / 2:
-            radius = max(radius, 2 * length)
+            radius, reach = max(radius, min(2 * length, reach)), np.inf
         elif gained > predicted / 4:
             continue
         elif predicted > max(tolerance, NEGLIGIBLE * min(left, _UNSEEN)):
-            radius = length / 4
+            radius = reach = length / 4
         elif secants and not gained > 0:
             secants.clear()
         else:

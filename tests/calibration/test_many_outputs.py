@@ -25,8 +25,8 @@ def lines(axes):
 
 
 def test_findings_come_once_for_each_cause_and_the_worst_first():
-    findings = run(Y + 0.5 * np.eye(30)[7] + 0.25 * np.eye(30)[3], R=0.1).report().findings
-    assert len(findings) == 2
+    large, *findings = run(Y + 0.5 * np.eye(30)[7] + 0.25 * np.eye(30)[3], R=0.1).report().findings
+    assert len(findings) == 2 and large.startswith("angle7: innovations are 1.5")
     assert (
         findings[0].startswith("angle7: measurements are above")
         and "Likewise angle3" in findings[0]

@@ -144,7 +144,7 @@ def test_it_says_when_the_result_is_not_to_be_trusted():
     assert "R of y1 has no effect" in said(WALK, Y * [1, np.nan, 1])
     X = WALK.simulate(0, steps=300, Q=0.1, R=1, rng=0)[0]
     assert "R of y2 has grown beyond" in said(WALK, Y * [1, 1, -1], reference=X)
-    assert "error that rounding" in said(level, np.round(np.arange(500) / 50), Q=1e-3)
+    assert "error that rounding" in said(level, 1.0 * (np.arange(500) % 100 == 50), Q=0)
 
 
 @pytest.mark.parametrize(
