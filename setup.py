@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import shlex
+import shutil
 import sys
 import types
 from pathlib import Path
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_py import build_py
 
 # No -march=native, which breaks wheels, and no -ffast-math, which removes NaN tests.
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv", "-Wno-psabi"]
@@ -23,6 +25,11 @@ if platform.machine().lower() in ("x86_64", "amd64"):
     # Short loops gain nothing from 512-bit registers, which slow the clock of some CPUs.
     KERNEL_SETS["avx512"].append("-mprefer-vector-width=256")
 SCHEMA = Path("build/schema")
+ROOTS = {
+    "qp_schema": ["Qp"],
+    "estimator_schema": ["port_call"],
+    "integrator_schema": ["Radau", "Elimination", "StepDoubling", "Ramp"],
+}
 
 
 def write_schema() -> None:
@@ -39,10 +46,11 @@ def write_schema() -> None:
         path.read_text("utf-8") for path in sorted(Path("csrc").rglob("*.p[xy][xd]"))
     )
     SCHEMA.mkdir(parents=True, exist_ok=True)
-    for name, root in (("qp_schema", "Qp"), ("estimator_schema", "port_call")):
+    for name, roots in ROOTS.items():
         imported = " ".join(re.findall(rf"from {name} cimport (\([^)]*|.*)", sources))
         constants = {key: declared[key] for key in sorted(re.findall(r"\b[A-Z_]+\b", imported))}
-        text, path = views.declarations([declared[root]], constants), SCHEMA / f"{name}.pxd"
+        text = views.declarations([declared[root] for root in roots], constants)
+        path = SCHEMA / f"{name}.pxd"
         if not path.exists() or path.read_text("utf-8") != text:
             path.write_text(text, "utf-8")
 
@@ -63,6 +71,15 @@ def extension(name: str, source: Path, flags: list[str]) -> Extension:
     )
 
 
+class WithSources(build_py):
+    """Export to C translates the solver's sources, so they go into the wheel."""
+
+    def run(self) -> None:
+        super().run()
+        if not self.editable_mode:
+            shutil.copytree("csrc", Path(self.build_lib, "fastmhe/_ext/csrc"), dirs_exist_ok=True)
+
+
 write_schema()
 sources = [*Path("csrc").glob("*.pyx"), *Path("csrc/integrators").glob("*.pyx")]
 extensions = [extension(path.stem, path, []) for path in sorted(sources)]
@@ -78,5 +95,6 @@ setup(
         include_path=[".", "csrc", str(SCHEMA)],
         compiler_directives={"language_level": 3, "cdivision": True},
     ),
+    cmdclass={"build_py": WithSources},
     options={"build_ext": {"parallel": os.cpu_count()}},
 )

@@ -6,20 +6,18 @@ from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.math cimport NAN
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 from estimator_schema cimport ACCEPTED, PREDICTS, UPDATES, Estimator, Port, clock_call, port_call
 from fastmhe._ext.estimate cimport Estimate, copy_block
-from port cimport call_from_numba, check_sample, newest_state, try_lock, unlock
+from checked_call cimport check_sample, newest_state
+from port cimport call_from_numba, try_lock, unlock
 
 from fastmhe._schema import estimator as schema
 
 cnp.import_array()
 
 
-cdef double seconds() noexcept nogil:
-    cdef timespec now
-    clock_gettime(CLOCK_MONOTONIC, &now)
-    return now.tv_sec + 1e-9 * now.tv_nsec
+cdef extern from "clock.h":
+    double seconds() noexcept nogil
 
 
 cdef clock_call clock = seconds

@@ -12,7 +12,10 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 from fastmhe._codegen import layout  # noqa: E402
-from fastmhe._model import compiler  # noqa: E402
+from fastmhe._model import (
+    compiler,  # noqa: E402
+    tasks,  # noqa: E402
+)
 from fastmhe._model.llvm import arithmetic, traced  # noqa: E402
 
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
@@ -43,7 +46,7 @@ if "libasan" in os.environ.get("LD_PRELOAD", ""):
 def form(request, monkeypatch):
     """Each way of laying out the code, whatever the model's size."""
     if request.param in ("by step", "by stage"):
-        monkeypatch.setattr(traced, "_unrolled_limit", lambda task: 0)
+        monkeypatch.setattr(tasks, "_unrolled_limit", lambda task: 0)
     else:
         monkeypatch.setattr(
             traced, "_MOST_SCALAR_WORK", np.inf if request.param == "scalar" else -1
@@ -53,7 +56,7 @@ def form(request, monkeypatch):
         for name in ("_SHORT", "_LONGEST_WHOLE", "_PIECE"):
             monkeypatch.setattr(arithmetic, name, 150)
     if request.param == "by stage":
-        monkeypatch.setattr(traced, "_LONGEST_REPEATED_RATE", 0)
+        monkeypatch.setattr(tasks, "_LONGEST_REPEATED_RATE", 0)
     compiler._code.cache_clear()
     yield
     compiler._code.cache_clear()

@@ -4,9 +4,6 @@ from libc.math cimport fabs, isfinite
 
 ctypedef Py_ssize_t Int
 
-cdef extern from *:
-    const double TINY "1e-290"
-
 
 cdef inline void subtract(double* row, const double* other, double times, Int n) noexcept nogil:
     cdef Int j

@@ -82,6 +82,8 @@ class Convention:
 class Struct:
     """Fields that are not given start as zeros, empty arrays and null addresses.
 
+    A subclass begins with its base's fields.
+
     A field that is a struct holds its address. An `embedded` one is copied into its owner instead,
     which saves compiled code a load at each use.
     """
@@ -96,7 +98,10 @@ class Struct:
     def __init_subclass__(cls, embedded: bool = False) -> None:
         STRUCTS[cls.__name__] = cls
         cls.fields, cls.embedded, cls._size = {}, embedded, 0
-        for name, annotation in cls.__annotations__.items():
+        annotations: dict[str, Any] = {}
+        for base in cls.__mro__[: cls.__mro__.index(Struct)][::-1]:
+            annotations |= base.__annotations__
+        for name, annotation in annotations.items():
             kind = kind_of(annotation)
             cls.fields[name] = (cls._size, kind)
             cls._size += kind._size if is_embedded(kind) else 1 + getattr(kind, "ndim", 0)

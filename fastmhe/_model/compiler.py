@@ -3,11 +3,11 @@
 import ctypes
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from fastmhe._codegen.layout import aligned_zeros
 from fastmhe._codegen.llvm import Library, compile_ir, host_cpu
-from fastmhe._model import callbacks
+from fastmhe._model import callbacks, integrators
 from fastmhe._model.graph import Dependence
 from fastmhe._model.llvm import linear, traced
 from fastmhe._model.llvm.ir import ENTRY, Module
@@ -22,6 +22,7 @@ from fastmhe._model.stage import (
     StageFunction,
     Traced,
 )
+from fastmhe._model.tasks import task_of
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,9 @@ def simd_width() -> int:
 
 
 def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
-    if isinstance(function, Ramped):
-        return _ramped(function, estimated)
-    if isinstance(function, Implicit | Adaptive | Eliminated):
-        return _wrapped(function, estimated)
+    if isinstance(function, Implicit | Adaptive | Eliminated | Ramped):
+        inner = _instance(function.inner, estimated)
+        return integrators.wrapped(function, inner, len(estimated), simd_width())
     if isinstance(function, Callback):
         evaluator = callbacks.Evaluator(function, estimated)
         entry, receiver = _callback_entry(), evaluator.receiver()
@@ -75,65 +75,12 @@ def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
     )
 
 
-def _wrapped(function: Implicit | Adaptive | Eliminated, estimated: tuple[str, ...]) -> Compiled:
-    from fastmhe._ext.doubling import StepDoubling
-    from fastmhe._ext.elimination import Elimination
-    from fastmhe._ext.radau import Radau
-
-    signature, inner = function.signature, _instance(function.inner, estimated)
-    unknowns, noises = signature.nx + len(estimated), signature.noises
-    dt_column = signature.known().index(("dt", 0))
-    wrapper: Radau | StepDoubling | Elimination
-    if isinstance(function, Adaptive):
-        lanes = 1 if inner.calls_python else simd_width()
-        columns = len(signature.known())
-        wrapper = StepDoubling(inner, signature.nx, unknowns, noises, columns, dt_column, lanes)
-    elif isinstance(function, Implicit):
-        wrapper = Radau(inner, signature.nx, unknowns, noises, function.substeps, dt_column)
-    else:
-        wrapper = Elimination(inner, function.size, unknowns + noises, function.guess)
-    # A mesh depends on the state, so even an affine rate does not give an affine map.
-    return replace(
-        inner,
-        address=wrapper.address,
-        context=wrapper.context,
-        size=function.size,
-        owned=(wrapper, inner),
-        affine=False,
-    )
-
-
-def _ramped(function: Ramped, estimated: tuple[str, ...]) -> Compiled:
-    from fastmhe._ext.ramp import Ramp
-
-    signature, inner = function.signature, _instance(function.inner, estimated)
-    sizes = signature.nx + len(estimated), signature.noises, signature.nu, len(signature.params)
-    wrapper = Ramp(inner, *sizes, len(signature.known()), simd_width())
-    return replace(
-        inner,
-        address=wrapper.address,
-        context=wrapper.context,
-        size=function.size,
-        owned=(wrapper, inner),
-        limits=None if inner.limits is None else inner.limits[:, 1:],
-    )
-
-
 @functools.lru_cache(maxsize=256)
 def _code(function: StageFunction, estimated: tuple[str, ...], width: int) -> _Code:
     if isinstance(function, Linear):
         return _load(linear.emit(function, width), Dependence.AFFINE)
     assert isinstance(function, Traced)
-    signature = function.signature
-    unknowns, others = signature.unknowns(estimated), signature.leaves("w", "z")
-    task = traced.Task(
-        function.expression,
-        unknowns if function.dynamics else unknowns + others,
-        others if function.dynamics else [],
-        signature.known(),
-        function.dynamics,
-        function.substeps,
-    )
+    task = task_of(function, estimated)
     dependence = function.expression.dependence(set(task.variables))
     return _load(traced.emit(task, width), dependence)
 

@@ -117,6 +117,8 @@ NEWTON_STEP = 1e-9
 # The share of the terms that make up a variable which counts towards its size, so that one near
 # zero is not solved for below their rounding.
 NEWTON_FLOOR = 1e-6
+# In any unit: a size that only keeps a ratio of zeros finite.
+TINY = 1e-290
 # Newton steps: for Radau's stages, which a shorter step helps, and for z, which nothing else does.
 COLLOCATION_ITERATIONS, ALGEBRAIC_ITERATIONS = 12, 200
 # Steps tried per sample, and how often one may be halved, before an integrator gives up.

@@ -38,6 +38,9 @@ class Exports:
 
     def __init__(self) -> None:
         self._library = library()
+        self.looked_up: dict[int, str] = {}  # full names, by address
 
     def __getitem__(self, name: str) -> int:
-        return _address(self._library, name)
+        address = _address(self._library, name)
+        self.looked_up[address] = f"{_PACKAGE}.{name}"
+        return address

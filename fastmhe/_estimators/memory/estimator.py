@@ -53,29 +53,30 @@ class Memory:
         self.noise = noises(spec)
         self.rows = stage_rows(spec, self.noise)
         self._refuse_excess(size_name)
-        self._exports = Exports()
+        self.exports = Exports()
 
         functions = {"dynamics": spec.model._dynamics, "output": spec.model._output}
         functions |= {"constraint": spec.constraints.function} if spec.constraints else {}
         functions |= spec.homotopy.functions if spec.homotopy else {}
         functions |= {"halved": spec.model._halved} if spec.model._halved else {}
         compiled = compile_functions(list(functions.values()), tuple(spec.parameters))
-        self._compiled = dict(zip(functions, compiled, strict=True))
+        self.compiled = dict(zip(functions, compiled, strict=True))
+        self.functions = functions
         self.calls_python = any(function.calls_python for function in compiled)
 
-        window = new_window(spec, self.noise, self.rows, self._compiled, capacity)
+        window = new_window(spec, self.noise, self.rows, self.compiled, capacity)
         sample = new_sample(spec, window)
         solver, initial = self._solver(window, sample), new_prior(spec.n)
         initial.mean = window.scales.x0
         self.search = Memory(search_spec(spec), 2 * search_span(spec)) if spec.restarts else None
         self.est = schema.Estimator(
-            update=self._exports["sample.update"],
-            predict=self._exports["sample.predict"],
+            update=self.exports["sample.update"],
+            predict=self.exports["sample.predict"],
             window=window,
             iterate=new_iterate(window.plant.G, capacity),
             sample=sample,
             solver=solver,
-            arrival=new_arrival(window, spec.arrival, self._exports),
+            arrival=new_arrival(window, spec.arrival, self.exports),
             recovery=self._recovery(solver.nlp),
             results=self.layout.results(1),
             log=schema.Log(),
@@ -93,16 +94,16 @@ class Memory:
                 subject=np.zeros(len(schema.NOTICES), np.int64), size=np.zeros(len(schema.NOTICES))
             ),
         )
-        self.est.keep((self._exports, compiled))
+        self.est.keep((self.exports, compiled))
         self._limit_differences()
         self.set_covariances()
         self.start(spec.x0, spec.P0)
 
     def call(self, name: str, convention: Convention, *arguments: Struct) -> Any:
         """Calls an exported function of the solver. Raises what a callback raised meanwhile."""
-        result = convention.prototype(self._exports[name])(*(a.address for a in arguments))
-        errors = [function.take_error() for function in self._compiled.values()]
-        for function in self.search._compiled.values() if self.search else ():
+        result = convention.prototype(self.exports[name])(*(a.address for a in arguments))
+        errors = [function.take_error() for function in self.compiled.values()]
+        for function in self.search.compiled.values() if self.search else ():
             # A start may lie where the user's code cannot work. Ctrl-C must still get through.
             error = function.take_error()
             errors.append(None if isinstance(error, Exception) else error)
@@ -190,7 +191,7 @@ class Memory:
 
     def _limit_differences(self) -> None:
         bounds = self.spec.with_parameter_bounds(self.spec.clip or self.spec.x_bounds)
-        for function in self._compiled.values():
+        for function in self.compiled.values():
             function.stay_within(bounds)
 
     def _refuse_excess(self, name: str) -> None:
@@ -210,7 +211,7 @@ class Memory:
         return schema.StepCheck(
             active=True,
             qp=window_qp(window, 2, 0) if self.spec.horizon == 0 else qp,
-            halved=model_function(self._compiled, "halved"),
+            halved=model_function(self.compiled, "halved"),
             defects=zeros((self.capacity, ld)),
             **{name: np.zeros(n) for name in ("motion", "whitened")},
             factors=np.zeros((2, n, n)),
@@ -236,14 +237,14 @@ class Memory:
         qp = window_qp(window, self.capacity, quadratic_rows)
         sole = spec.model._output.sole_unknowns(tuple(spec.parameters))
         qp.residuals.index[: len(outputs)] = [sole[i] for i in outputs]
-        own = [self._compiled.get(name) for name in ("dynamics", "output", "constraint")]
+        own = [self.compiled.get(name) for name in ("dynamics", "output", "constraint")]
         affine = all(function.affine for function in own if function)
         affine = affine and not (
             spec.model._angles or spec.model._quaternions or spec.has_cauchy_loss
         )
         return Nlp(
             problem=window,
-            linearize=self._exports["linearize.linearize"],
+            linearize=self.exports["linearize.linearize"],
             window=window,
             qp=qp,
             cuts=Cuts() if affine or one_step else new_cuts(window, qp),
@@ -252,14 +253,14 @@ class Memory:
         )
 
     def _solver(self, window: Window, sample: Sample) -> schema.Solver:
-        spec, exports, one_step = self.spec, self._exports, self.spec.rti or self.spec.horizon == 0
+        spec, exports, one_step = self.spec, self.exports, self.spec.rti or self.spec.horizon == 0
         nlp = self._nlp(window, one_step)
         ignore, dense_rows = exports["direct.ignore"], nlp.qp.dense_rows
         method = Method(context=nlp, qp=nlp.qp, close_stage=ignore, drop_stages=ignore)
         method.assign(solve=exports["direct.solve"])
         if spec.homotopy:
             linearize = exports["homotopy.problem.linearize_problem"]
-            path = self.homotopy = new_continuation(spec.homotopy, nlp, self._compiled, linearize)
+            path = self.homotopy = new_continuation(spec.homotopy, nlp, self.compiled, linearize)
             names, dense_rows = ("solve", "close_stage", "drop_stages"), path.nlp.qp.dense_rows
             method.assign(context=path, **{n: exports[f"homotopy.continuation.{n}"] for n in names})
             if path.schedule[-1] < 1:
