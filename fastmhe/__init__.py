@@ -14,6 +14,7 @@ from fastmhe._formulation.homotopy import Homotopy
 from fastmhe._formulation.losses import L1, Cauchy, Deadband, Huber
 from fastmhe._formulation.options import Constraint, Parameter
 from fastmhe._interop.adapters import to_control, to_numba
+from fastmhe._interop.export.folder import export_c
 from fastmhe._interop.log_files import read_log
 from fastmhe._interop.many import run_many
 from fastmhe._model import Model
@@ -39,6 +40,7 @@ __all__ = [
     "MultiModelMHE",
     "Parameter",
     "Status",
+    "export_c",
     "fit",
     "read_log",
     "rotation",

@@ -20,9 +20,14 @@
 #define LANES 2
 #endif
 
+/* Exported code lives in the user's memory, and can count on no more than a double's own. */
+#ifndef ALIGNMENT
+#define ALIGNMENT 16
+#endif
+
 typedef ptrdiff_t Size;
-typedef double quad __attribute__((vector_size(32), aligned(16)));
-typedef double wide __attribute__((vector_size(8 * LANES), aligned(16)));
+typedef double quad __attribute__((vector_size(32), aligned(ALIGNMENT)));
+typedef double wide __attribute__((vector_size(8 * LANES), aligned(ALIGNMENT)));
 
 #define QUAD(address) (*(quad *)(address))
 #define WIDE(address) (*(wide *)(address))

@@ -18,6 +18,7 @@ from fastmhe._io.frames import Frame
 from fastmhe._io.times import Times
 
 Warn = Callable[[str], None]
+STEP_TOLERANCE = 1e-6  # of a discrete model's dt, by which a given step may differ
 
 
 class Channels(Protocol):
@@ -87,7 +88,7 @@ def check_steps(model: Channels, dt: Array, name: str, rounding: float = 0.0) ->
     """A discrete model's step is what it is, so other steps are refused rather than ignored."""
     if model._continuous:
         return dt
-    other = (dt != 0) & (np.abs(dt - model._step) > 1e-6 * model._step + rounding)
+    other = (dt != 0) & (np.abs(dt - model._step) > STEP_TOLERANCE * model._step + rounding)
     if other.any():
         raise ValueError(
             f"{name} gives a step of {dt[other][0]:.8g}, but a discrete model, or a mix of models, "

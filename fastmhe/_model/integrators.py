@@ -11,8 +11,13 @@ from fastmhe._model.stage import Adaptive, Compiled, Eliminated, Implicit, Rampe
 from fastmhe._schema import integrators as schema
 from fastmhe._schema.window import ModelFunction
 
-# The extension module, and file in csrc/integrators, for each kind.
-UNITS = {Implicit: "radau", Eliminated: "elimination", Adaptive: "doubling", Ramped: "ramp"}
+# For each kind, its extension module and file in csrc/integrators, and its function there.
+UNITS: dict[type, tuple[str, str]] = {
+    Implicit: ("radau", "integrate"),
+    Eliminated: ("elimination", "eliminate"),
+    Adaptive: ("doubling", "integrate"),
+    Ramped: ("ramp", "integrate"),
+}
 _ROOT = np.sqrt(6)
 _TABLEAU = np.array([
     [(88 - 7 * _ROOT) / 360, (296 - 169 * _ROOT) / 1800, (-2 + 3 * _ROOT) / 225],
@@ -118,7 +123,7 @@ def wrapped(function: StageFunction, inner: Compiled, estimated: int, lanes: int
     memory.assign(inner=call, unknowns=unknowns, stride=padded(unknowns))
     return replace(
         inner,
-        address=importlib.import_module(f"fastmhe._ext.{UNITS[type(function)]}").ADDRESS,
+        address=importlib.import_module(f"fastmhe._ext.{UNITS[type(function)][0]}").ADDRESS,
         context=memory.address,
         size=function.size,
         owned=(memory, inner),
