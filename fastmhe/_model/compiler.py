@@ -31,6 +31,7 @@ class _Code:
     address: int
     scratch: int
     dependence: Dependence
+    smooth: bool
 
 
 def compile_functions(
@@ -72,25 +73,27 @@ def _instance(function: StageFunction, estimated: tuple[str, ...]) -> Compiled:
         function.size,
         (code, scratch),
         affine=code.dependence <= Dependence.AFFINE,
+        smooth=code.smooth,
     )
 
 
 @functools.lru_cache(maxsize=256)
 def _code(function: StageFunction, estimated: tuple[str, ...], width: int) -> _Code:
     if isinstance(function, Linear):
-        return _load(linear.emit(function, width), Dependence.AFFINE)
+        return _load(linear.emit(function, width), Dependence.AFFINE, True)
     assert isinstance(function, Traced)
     task = task_of(function, estimated)
-    dependence = function.expression.dependence(set(task.variables))
-    return _load(traced.emit(task, width), dependence)
+    variables, expression = set(task.variables), function.expression
+    smooth = expression.is_smooth(variables)
+    return _load(traced.emit(task, width), expression.dependence(variables), smooth)
 
 
 @functools.cache
 def _callback_entry() -> _Code:
-    return _load(callbacks.emit_entry(), Dependence.NONLINEAR)
+    return _load(callbacks.emit_entry(), Dependence.NONLINEAR, False)
 
 
-def _load(module: Module, dependence: Dependence) -> _Code:
+def _load(module: Module, dependence: Dependence, smooth: bool) -> _Code:
     # The graph is already simplified, so LLVM's optimiser would only cost time.
     library = Library(compile_ir(module.text(), passes=0))
-    return _Code(library, library.address(ENTRY), module.scratch, dependence)
+    return _Code(library, library.address(ENTRY), module.scratch, dependence, smooth)

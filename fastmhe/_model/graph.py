@@ -20,6 +20,11 @@ ZERO, ONE = 0, 1
 CONDITIONS = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
 _COMMUTATIVE = frozenset({"add", "unfused_add", "mul", "eq", "ne", "and", "or"})
 _SIMPLIFIED = frozenset({"add", "sub", "neg", "mul", "div", "power", "select", "entry", "product"})
+# exp is not among these, since an ordinary step can make it overflow.
+_SMOOTH = frozenset(
+    {"add", "unfused_add", "sub", "neg", "mul", "array", "product", "sin", "cos", "tanh", "arctan"}
+)
+_SMOOTH_BUT_FOR = {"div": slice(1, 2), "entry": slice(1, 2), "select": slice(1)}  # that argument
 # The operations that NumPy does not have under the same name.
 ON_NUMBERS: dict[str, Callable] = {
     "unfused_add": np.add,  # never simplified, nor fused with a product
@@ -311,6 +316,19 @@ class Expression:
         return arguments
 
     def dependence(self, variables: Container[Leaf]) -> Dependence:
+        levels = self._levels(variables)
+        return max((levels[index] for index in self.outputs), default=Dependence.KNOWN)
+
+    def is_smooth(self, variables: Container[Leaf]) -> bool:
+        """Whether it has no kink, jump, pole or edge at any value of the variables."""
+        levels = self._levels(variables)
+        for operation, arguments, _ in self.nodes:
+            deciding = arguments[_SMOOTH_BUT_FOR.get(operation, slice(None))]
+            if operation not in _SMOOTH and any(levels[a] for a in deciding):
+                return False
+        return True
+
+    def _levels(self, variables: Container[Leaf]) -> list[Dependence]:
         levels: list[Dependence] = []
         for operation, arguments, number in self.nodes:
             if arguments:
@@ -319,7 +337,7 @@ class Expression:
                 levels.append(Dependence.AFFINE)
             else:
                 levels.append(Dependence.KNOWN)
-        return max((levels[index] for index in self.outputs), default=Dependence.KNOWN)
+        return levels
 
 
 def _combine(operation: str, levels: list[Dependence]) -> Dependence:

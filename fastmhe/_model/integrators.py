@@ -129,5 +129,6 @@ def wrapped(function: StageFunction, inner: Compiled, estimated: int, lanes: int
         owned=(memory, inner),
         # A mesh depends on the state, so even an affine rate does not give an affine map.
         affine=inner.affine and isinstance(function, Ramped),
+        smooth=inner.smooth and isinstance(function, Ramped),
         limits=limits,
     )

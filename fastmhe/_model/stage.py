@@ -208,6 +208,7 @@ class Compiled:
     take_error: Callable[[], BaseException | None] = lambda: None
     # The lower and upper bounds of the unknowns, for finite differences to stay within.
     limits: np.ndarray | None = None
+    smooth: bool = False  # known to be so everywhere
 
     def stay_within(self, bounds: tuple[np.ndarray, np.ndarray]) -> None:
         if self.limits is not None:

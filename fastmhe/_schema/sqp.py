@@ -23,7 +23,10 @@ def clock_call() -> float: ...  # type: ignore[empty-body]
 
 
 class Cuts(Struct):
-    """Planes normal'x <= limit, a few per stage, where the model has a kink or is undefined."""
+    """Planes normal'x <= limit, a few per stage, where the model has a kink or is undefined.
+
+    A model that is smooth everywhere has no room for any.
+    """
 
     qp: Qp  # the program's QP with one more row per plane
     count: int

@@ -238,16 +238,15 @@ class Memory:
         sole = spec.model._output.sole_unknowns(tuple(spec.parameters))
         qp.residuals.index[: len(outputs)] = [sole[i] for i in outputs]
         own = [self.compiled.get(name) for name in ("dynamics", "output", "constraint")]
-        affine = all(function.affine for function in own if function)
-        affine = affine and not (
-            spec.model._angles or spec.model._quaternions or spec.has_cauchy_loss
-        )
+        is_plain = not (spec.model._angles or spec.model._quaternions or spec.has_cauchy_loss)
+        affine = is_plain and all(function.affine for function in own if function)
+        smooth = is_plain and all(function.smooth for function in own if function)
         return Nlp(
             problem=window,
             linearize=self.exports["linearize.linearize"],
             window=window,
             qp=qp,
-            cuts=Cuts() if affine or one_step else new_cuts(window, qp),
+            cuts=Cuts() if affine or smooth or one_step else new_cuts(window, qp),
             affine=affine,
             reweights=spec.has_cauchy_loss,
         )

@@ -132,7 +132,9 @@ def _header(spec: Specification, prefix: str) -> dict[str, Any]:
     channels = {"X": model.states, "U": model.inputs, "Y": model.outputs}
     indices = [_defines(f"{prefix}_{key}", v, range(len(v))) for key, v in channels.items()]
     indices.append(_defines(f"{prefix}_P", list(places), [p.start for p in places.values()]))
-    heading = "/* The index of each state, input, output and parameter. An array's entries follow it. */"
+    heading = (
+        "/* The index of each state, input, output and parameter. An array's entries follow it. */"
+    )
     return {
         "indices": "\n".join(filter(None, [heading, *indices])),
         "statuses": "\n".join(f"#define {prefix}_{s.name} {s.value}" for s in Status),

@@ -42,14 +42,18 @@ class Origin:
                     "horizon=None cannot be exported, since its memory grows. Set a horizon."
                 )
             if memory.calls_python:
-                names = [name for name, function in memory.compiled.items() if function.calls_python]
+                names = [
+                    name for name, function in memory.compiled.items() if function.calls_python
+                ]
                 raise ValueError(
                     f"The {names[0]} function is a Python callback (trace=False), which C cannot "
                     "call. Write it so that it can be traced."
                 )
             est, nx = memory.est, memory.spec.model.nx
             x0, root = est.initial.mean[:nx].copy(), est.initial.root[:, :nx]
-            return cls(type(estimator).__name__, memory.spec, est.sample.known.copy(), x0, root.T @ root)
+            return cls(
+                type(estimator).__name__, memory.spec, est.sample.known.copy(), x0, root.T @ root
+            )
 
     def memory(self) -> Memory:
         spec, nu = self.spec, self.spec.model.nu

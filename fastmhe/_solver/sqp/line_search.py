@@ -111,6 +111,10 @@ def search_line(nlp: Nlp, iterate: Iterate, search: LineSearch, size: float) -> 
     # Curvature often shortens one step, and looking for breaks takes several linearisations.
     if length >= LEAST_BACKTRACK and search.shortened == 1:
         return True
+    if not cuts.slope.size:  # the model has none, so the shortened step stands
+        if length == 0:
+            move(nlp, iterate, search.base, search.goal, 0.0)
+        return length > 0
     news = cut_step(nlp, search.base, 1.0)
     if search.shortest_rejected < 1:
         news = max(news, cut_step(nlp, search.base, search.shortest_rejected))

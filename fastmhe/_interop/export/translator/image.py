@@ -76,7 +76,9 @@ class Image:
         kind = self._kind(owner, name)
         if isinstance(kind, ArrayOf):
             arrays = {key: self._array(s, name) for key, s in owner.options.items()}
-            places = {k: self._place(owner.options[k], name, a) for k, a in arrays.items() if a.size}
+            places = {
+                k: self._place(owner.options[k], name, a) for k, a in arrays.items() if a.size
+            }
             extents = [
                 self._look_up(
                     owner.key, {k: constant(a.shape[i]) for k, a in arrays.items()}, f"{name}_size"
@@ -128,7 +130,9 @@ class Image:
             blocks.sort(key=lambda block: min(order[name] for name, _ in block))
             size, width = 0, np.dtype(dtype).itemsize
             for block in blocks:
-                starts = [size + (address_of(a) - address_of(block[0][1])) // width for _, a in block]
+                starts = [
+                    size + (address_of(a) - address_of(block[0][1])) // width for _, a in block
+                ]
                 places |= {name: start for (name, _), start in zip(block, starts, strict=True)}
                 size = max(places[name] + array.size for name, array in block)
             pools[dtype] = np.zeros(size, dtype)

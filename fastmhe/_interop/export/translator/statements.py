@@ -54,7 +54,9 @@ def _outliving(function: ast.FunctionDef) -> set[str]:
             case ast.Name(name, context):
                 yield from [name] * (name not in counters or isinstance(context, ast.Store))
             case _:
-                yield from (u for child in ast.iter_child_nodes(node) for u in uses(child, counters))
+                yield from (
+                    u for child in ast.iter_child_nodes(node) for u in uses(child, counters)
+                )
 
     return set(uses(function, frozenset()))
 

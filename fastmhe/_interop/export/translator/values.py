@@ -167,7 +167,9 @@ def binary(operation: type, a: Scalar, b: Scalar) -> Scalar:
     if operation in _HELPERS:
         return helper(_HELPERS[operation], [a, b], kind)
     sign, binding = _SIGNS[operation]
-    left, right = {BITS: (PREFIX, PREFIX), RELATION: (SUM, SUM)}.get(binding, (binding, binding + 1))
+    left, right = {BITS: (PREFIX, PREFIX), RELATION: (SUM, SUM)}.get(
+        binding, (binding, binding + 1)
+    )
     if operation is ast.LShift:
         a = made_of([a], f"({WHOLE}){a.bound(PREFIX)}", WHOLE, PREFIX)
     elif operation is ast.Div and b.type != REAL:
@@ -230,4 +232,6 @@ def library_call(name: str, arguments: Sequence[Scalar]) -> Scalar:
         with suppress(AttributeError, ValueError, OverflowError):  # C gives NaN or infinity there
             result = getattr(math, name)(*(argument.constant for argument in arguments))
             return constant(result if name.startswith("is") else float(result))
-    return truth(call(name, arguments, SIZE)) if name.startswith("is") else call(name, arguments, REAL)
+    return (
+        truth(call(name, arguments, SIZE)) if name.startswith("is") else call(name, arguments, REAL)
+    )
