@@ -1,11 +1,12 @@
 """Builds the Cython extensions. The QP solver is built once for each instruction set."""
 
-import importlib
+import importlib.util
 import os
 import platform
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 import types
 from pathlib import Path
@@ -13,6 +14,7 @@ from pathlib import Path
 import numpy
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
 
 # No -march=native, which breaks wheels, and no -ffast-math, which removes NaN tests.
@@ -80,6 +82,30 @@ class WithSources(build_py):
             shutil.copytree("csrc", Path(self.build_lib, "fastmhe/_ext/csrc"), dirs_exist_ok=True)
 
 
+class OnWindows(build_ext):
+    """The kernels need vector extensions, which MSVC lacks. The ziglang package brings a Clang."""
+
+    def build_extension(self, ext: Extension) -> None:
+        if "CC" in os.environ:
+            compiler = [word.strip('"') for word in shlex.split(os.environ["CC"], posix=False)]
+        elif importlib.util.find_spec("ziglang"):
+            compiler = [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline"]
+        else:
+            raise SystemExit(
+                "fastmhe needs Clang, since MSVC cannot build it. Run `pip install ziglang`, or "
+                "set CC to the clang of LLVM-MinGW."
+            )
+        built = Path(self.build_temp, Path(self.get_ext_fullpath(ext.name)).name)
+        built.parent.mkdir(parents=True, exist_ok=True)
+        python = Path(sys.base_prefix, "libs", "python{}{}.lib".format(*sys.version_info))
+        command = [*compiler, "-shared", "-s", "-o", str(built), *ext.sources, str(python)]
+        command += [f"-I{folder}" for folder in (*ext.include_dirs, *self.include_dirs)]
+        command += [f"-D{name}={value}" for name, value in ext.define_macros]
+        subprocess.run([*command, "-DMS_WIN64", "-DNDEBUG", *ext.extra_compile_args], check=True)
+        self.mkpath(str(Path(self.get_ext_fullpath(ext.name)).parent))
+        self.copy_file(str(built), self.get_ext_fullpath(ext.name))
+
+
 write_schema()
 sources = [*Path("csrc").glob("*.pyx"), *Path("csrc/integrators").glob("*.pyx")]
 extensions = [extension(path.stem, path, []) for path in sorted(sources)]
@@ -95,6 +121,6 @@ setup(
         include_path=[".", "csrc", str(SCHEMA)],
         compiler_directives={"language_level": 3, "cdivision": True},
     ),
-    cmdclass={"build_py": WithSources},
+    cmdclass={"build_py": WithSources, "build_ext": OnWindows if os.name == "nt" else build_ext},
     options={"build_ext": {"parallel": os.cpu_count()}},
 )

@@ -3,12 +3,21 @@
 cdef extern from *:
     """
     #if defined(__x86_64__)
-    #define HAS(feature) __builtin_cpu_supports(feature)
+    #include <cpuid.h>
+    /* The CPU must have the features, and the system must save their registers. */
+    static int has(unsigned features, unsigned registers) {
+        unsigned a, b, c, d, basic = bit_OSXSAVE | bit_AVX | bit_FMA;
+        if (!__get_cpuid(1, &a, &b, &c, &d) || (c & basic) != basic) return 0;
+        __asm__ volatile("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+        if ((a & registers) != registers || !__get_cpuid_count(7, 0, &a, &b, &c, &d)) return 0;
+        return (b & features) == features;
+    }
+    static int has_avx2(void) { return has(bit_AVX2, 0x06); }
+    static int has_avx512(void) { return has(bit_AVX512F | bit_AVX512VL | bit_AVX512DQ, 0xe6); }
     #else
-    #define HAS(feature) 0
+    static int has_avx2(void) { return 0; }
+    static int has_avx512(void) { return 0; }
     #endif
-    static int has_avx2(void) { return HAS("avx2") && HAS("fma"); }
-    static int has_avx512(void) { return HAS("avx512f") && HAS("avx512vl") && HAS("avx512dq"); }
     """
     bint has_avx2()
     bint has_avx512()

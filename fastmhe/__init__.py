@@ -14,6 +14,7 @@ from fastmhe._formulation.homotopy import Homotopy
 from fastmhe._formulation.losses import L1, Cauchy, Deadband, Huber
 from fastmhe._formulation.options import Constraint, Parameter
 from fastmhe._interop.adapters import to_control, to_numba
+from fastmhe._interop.export.fmu import export_fmu
 from fastmhe._interop.export.folder import export_c
 from fastmhe._interop.log_files import read_log
 from fastmhe._interop.many import run_many
@@ -41,6 +42,7 @@ __all__ = [
     "Parameter",
     "Status",
     "export_c",
+    "export_fmu",
     "fit",
     "read_log",
     "rotation",

@@ -12,10 +12,7 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 from fastmhe._codegen import layout  # noqa: E402
-from fastmhe._model import (
-    compiler,  # noqa: E402
-    tasks,  # noqa: E402
-)
+from fastmhe._model import compiler, tasks  # noqa: E402
 from fastmhe._model.llvm import arithmetic, traced  # noqa: E402
 
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}

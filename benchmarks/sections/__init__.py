@@ -5,6 +5,7 @@ SECTIONS = (
     "rti",
     "horizon",
     "states",
+    "export",
     "tables",
     "arrival",
     "qp",

@@ -9,18 +9,20 @@
 
 typedef long long quad_bits __attribute__((vector_size(32)));
 
-KERNEL quad magnitude(quad v) { return (quad)((quad_bits)v & 0x7fffffffffffffffLL); }
+#define magnitude(v) ((quad)((quad_bits)(v) & 0x7fffffffffffffffLL))
 
-KERNEL quad significant(quad sum, quad floor) {
-    return (quad)((quad_bits)sum & ~(quad_bits)(magnitude(sum) < floor));
+#define significant(sum, floor) first_if_significant(QUADS(sum, floor))
+KERNEL quad first_if_significant(const quad pair[2]) {
+    return (quad)((quad_bits)pair[0] & ~(quad_bits)(magnitude(pair[0]) < pair[1]));
 }
 
-KERNEL quad larger(quad a, quad b) {
+#define larger(a, b) larger_of(QUADS(a, b))
+KERNEL quad larger_of(const quad pair[2]) {
 #if defined(__AVX__)
-    return __builtin_ia32_maxpd256(a, b);
+    return __builtin_ia32_maxpd256(pair[0], pair[1]);
 #else
-    quad_bits keeps = (quad_bits)(a > b);
-    return (quad)(((quad_bits)a & keeps) | ((quad_bits)b & ~keeps));
+    quad_bits keeps = (quad_bits)(pair[0] > pair[1]);
+    return (quad)(((quad_bits)pair[0] & keeps) | ((quad_bits)pair[1] & ~keeps));
 #endif
 }
 

@@ -39,7 +39,12 @@ typedef long long quad_index __attribute__((vector_size(32)));
 #define SHUFFLE(a, b, i, j, k, l) __builtin_shuffle(a, b, (quad_index){i, j, k, l})
 #endif
 
-KERNEL double sum_quad(quad v) { return (v[0] + v[2]) + (v[1] + v[3]); }
+/* Without AVX, GCC prints a note on any `quad` parameter, which only a flag can silence. So these
+ * go by address, and macros hide that. */
+#define QUADS(...) ((const quad[]){__VA_ARGS__})
+
+#define sum_quad(v) sum_lanes(QUADS(v))
+KERNEL double sum_lanes(const quad *v) { return ((*v)[0] + (*v)[2]) + ((*v)[1] + (*v)[3]); }
 
 KERNEL quad fold_wide(wide v) {
 #if LANES == 8

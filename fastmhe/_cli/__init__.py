@@ -1,6 +1,7 @@
 """The `fastmhe` command."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -8,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastmhe import __version__
-from fastmhe._cli import demo, fit, info, run
+from fastmhe._cli import demo, export, fit, info, run
 
 BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 
@@ -19,7 +20,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fastmhe {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in {"run": run, "fit": fit, "demo": demo, "info": info}.items():
+    modules = {"run": run, "fit": fit, "export": export, "demo": demo, "info": info}
+    for name, module in modules.items():
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
@@ -34,6 +36,9 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        # Windows gives a pipe or a file a legacy code page, which lacks most letters.
+        sys.stdout.reconfigure(encoding="utf-8", newline="\n")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", RuntimeWarning)

@@ -31,7 +31,8 @@ def cache_directory() -> Path | None:
     """None without a home folder. The working folder is no place to load machine code from."""
     if chosen := os.environ.get("FASTMHE_CACHE_DIR"):
         return Path(os.path.expanduser(chosen))
-    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+    by_system = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "")}
+    usual = by_system.get(sys.platform, "~/.cache")
     folders = map(os.path.expanduser, (os.environ.get("XDG_CACHE_HOME", ""), usual))
     return next((Path(folder, "fastmhe") for folder in folders if os.path.isabs(folder)), None)
 

@@ -101,9 +101,7 @@ def stiff_dae():
         algebraic=lambda x, u, p, z: z + z**3 - x[0],
     )  # fmt: skip
     Y = simulated(model, [1, 0], saved.U, R=0.01)
-    return fm.MHE(model, horizon=4, Q=1e-3, R=0.01, x0=[0, 0], P0=1), troubled(
-        Y, saved.U
-    )
+    return fm.MHE(model, horizon=4, Q=1e-3, R=0.01, x0=[0, 0], P0=1), troubled(Y, saved.U)
 
 
 @case
