@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -259,3 +260,16 @@ def test_a_version_1_file_from_a_long_gap_does_not_pass_rounding_off_as_knowledg
     stated = np.sqrt(np.einsum("kii->ki", history.P))
     assert (np.abs(history.x - x[250:]) < 3 * stated).all()
     assert (np.abs(history.x - x[250:]) < 0.01 * deviations[250:])[-1].all()
+
+
+def test_saving_waits_for_a_reader_to_close_the_file(tmp_path):
+    """On Windows, a file that is open cannot be replaced."""
+    path, estimator = tmp_path / "state.npz", advanced("kalman")
+    CASES["kalman"]().save(path)
+    reader = threading.Timer(0.2, path.open("rb").close)
+    reader.start()
+    estimator.save(path)
+    reader.join()
+    restored = CASES["kalman"]()
+    restored.restore(path)
+    np.testing.assert_array_equal(finish(restored), finish(estimator))

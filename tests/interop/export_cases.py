@@ -1,10 +1,10 @@
 """Estimators that between them use all that export covers, each with a log that tries it."""
 
 import numpy as np
+import saved_cases as saved
 from scipy.interpolate import CubicSpline
 
 import fastmhe as fm
-import saved_cases as saved
 from fastmhe._problems import PROBLEMS
 
 CASES = {}
@@ -126,7 +126,8 @@ def network():
     first, last = rng.normal(size=(40, 4)) / 2, rng.normal(size=(4, 40)) / 6
     model = fm.Model.continuous(
         lambda x, u, p: last @ np.tanh(p["W"] @ np.tanh(first @ x)) - 0.3 * x,
-        lambda x, u, p: x[:2], states=4, dt=0.2, substeps=2, params={"W": rng.normal(size=(40, 40)) / 6},
+        lambda x, u, p: x[:2], states=4, dt=0.2, substeps=2,
+        params={"W": rng.normal(size=(40, 40)) / 6},
     )  # fmt: skip
     Y = simulated(model, [1, -1, 0.5, 0], Q=1e-3, R=0.01)
     return fm.MHE(model, horizon=3, Q=1e-3, R=0.01, x0=0, P0=1, arrival="fixed"), fm.Log(Y)
@@ -160,8 +161,8 @@ def emptying_tank():
 @case
 def conserved_angle():
     model = fm.Model.continuous(
-        lambda x, u, p, w: [-x[1] * (1 + w[0]), x[0] * (1 + w[0]), 1 + w[0]], lambda x, u, p: x[::2],
-        states=3, noises=1, dt=0.3, substeps=60, angles=[1],
+        lambda x, u, p, w: [-x[1] * (1 + w[0]), x[0] * (1 + w[0]), 1 + w[0]],
+        lambda x, u, p: x[::2], states=3, noises=1, dt=0.3, substeps=60, angles=[1],
     )  # fmt: skip
     circle = fm.Constraint(lambda x, u, p: x[0] ** 2 + x[1] ** 2, 1, 1)
     Y = simulated(model, [1, 0, 0], Q=0.01, R=0.01)

@@ -1,4 +1,5 @@
 import csv
+import os
 import runpy
 import subprocess
 import sys
@@ -175,3 +176,15 @@ def test_several_logs_follow_each_other_and_inputs_are_held_across_them(capsys):
     assert "Give the logs in order" in capsys.readouterr().err
     assert main([*RUN, "more.csv", "-o", "more.csv"]) == 2
     assert "overwrite the log" in capsys.readouterr().err
+
+
+def test_a_pipe_gets_utf_8_whatever_the_code_page(tmp_path):
+    (tmp_path / "log.csv").write_text("y\n1\n")
+    (tmp_path / "plant.py").write_text(
+        "import fastmhe as fm\nmodel = fm.Model.linear(1, None, 1, states=['θ'])\n"
+        "kf = fm.KalmanFilter(model, Q=1, R=1, x0=0, P0=1)",
+        "utf-8",
+    )
+    command = [sys.executable, "-m", "fastmhe", "run", tmp_path / "plant.py", tmp_path / "log.csv"]
+    printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert printed.startswith("θ,θ_std,".encode())

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import saved_cases as saved
 from export_cases import CASES
 from numpy.testing import assert_allclose
 
 import fastmhe as fm
-import saved_cases as saved
 from fastmhe._cli import main
 
 COMPILER = shlex.split(os.environ.get("EXPORT_CC", "cc -O0"))
@@ -207,7 +207,7 @@ def test_what_an_estimator_does_not_use_is_left_out():
         return Path(name, "estimator.c").read_text()
 
     plain = source("reactor")
-    parts = {"homotopy": "homotopy_", "kalman": "gate__", "stiff_dae": "radau", "tables": "cut_at_breaks"}
+    parts = {"homotopy": "homotopy_", "kalman": "gate__", "stiff_dae": "radau", "tables": "bisect"}
     for name, part in parts.items():
         assert part in source(name) and part not in plain
     assert source("reactor") == plain
@@ -247,7 +247,8 @@ def test_cmake_builds_the_library_and_runs_its_self_test():
 
 def test_the_command_line_exports_with_a_log_of_the_users(capsys):
     Path("plant.py").write_text(
-        "import fastmhe as fm\nkf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)"
+        "import fastmhe as fm\n"
+        "kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)"
     )
     Path("log.csv").write_text("gauge\n1\n2\nNaN\n")
     assert main(["export", "plant.py", "out", "--name", "level", "--log", "log.csv"]) == 0

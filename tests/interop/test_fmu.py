@@ -3,10 +3,10 @@ import zipfile
 
 import numpy as np
 import pytest
+import saved_cases as saved
 from numpy.testing import assert_allclose
 
 import fastmhe as fm
-import saved_cases as saved
 
 fmpy = pytest.importorskip("fmpy")
 from fmpy.validation import validate_fmu  # noqa: E402
