@@ -82,7 +82,7 @@ def inherited_and_new(mhe):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.parametrize("method", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods())))
 def test_other_processes(method):
     with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
         theirs = pool.submit(inherited_and_new, estimator("cart")).result(120)
@@ -189,6 +189,7 @@ def test_the_compilation_says_that_it_is_happening(monkeypatch, capsys):
 
 def test_without_a_home_folder_nothing_is_written(compilations, monkeypatch, tmp_path, capsys):
     monkeypatch.delenv("FASTMHE_CACHE_DIR")
+    monkeypatch.delenv("LOCALAPPDATA", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", "relative")
     monkeypatch.setattr(os.path, "expanduser", str)  # as it does when it finds no home
     monkeypatch.chdir(tmp_path)

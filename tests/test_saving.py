@@ -76,7 +76,7 @@ def test_changed_parameters_and_bounds_are_part_of_the_state(tmp_path):
 
 
 def test_there_is_a_kept_file_for_every_format_version():
-    assert {path.name.split("_")[0] for path in FOLDER.iterdir()} == {
+    assert {path.name.split("_")[0] for path in FOLDER.glob("*.npz")} == {
         f"v{i + 1}" for i in range(VERSION)
     }
 
@@ -195,6 +195,7 @@ def test_a_large_state_does_not_hide_another_model(tmp_path):
         second.restore(tmp_path / "state")
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no permission bits")
 def test_saving_again_keeps_the_permissions(tmp_path):
     path = tmp_path / "state"
     path.touch(0o600)

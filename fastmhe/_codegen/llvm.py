@@ -1,5 +1,6 @@
 """LLVM IR to machine code for this CPU, and machine code into this process."""
 
+import ctypes
 import os
 import threading
 from collections.abc import Container, Iterable
@@ -12,6 +13,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
+
+# Several of Windows' libraries have these names, and LLVM would take the first that it finds.
+_C_FUNCTIONS = (
+    "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp expm1 fma fmod ldexp log "
+    "log10 log1p log2 pow rint sin sinh tan tanh trunc"
+)
+if os.name == "nt":
+    _runtime = ctypes.CDLL("ucrtbase")
+    for _name in _C_FUNCTIONS.split():
+        llvm.add_symbol(_name, ctypes.cast(_runtime[_name], ctypes.c_void_p).value)
 
 
 def host_cpu() -> tuple[str, str]:

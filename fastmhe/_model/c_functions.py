@@ -93,8 +93,8 @@ class _Printer:
             block, norm = (nx + nu) * height, abs(function.matrix[:, :nx]).sum(axis=0).max()
             self.scratch, dt = 1 + 2 * block, f"{self._row('known')}[{nu}]"
             yield f"if ({dt} != work[0] || {dt} == 0)"
-            sizes = f"{nx}, {nx + nu}, {height}, {literal(norm)}"
-            yield f"    discretize({sizes}, {columns}, work[0] = {dt}, work + 1, work + {1 + block});"
+            sizes = f"{nx}, {nx + nu}, {height}, {literal(norm)}, {columns}"
+            yield f"    discretize({sizes}, work[0] = {dt}, work + 1, work + {1 + block});"
             columns = "(work + 1)"
         value = self._row("value")
         yield f"memset({value}, 0, {size} * sizeof(double));"

@@ -57,7 +57,7 @@ def new_dynamics(
         G=zeros((capacity if varying_G else 1, nw, ld)),
         b=zeros((capacity, ld)),
         noise_variance=zeros((capacity, nw)),
-        noise_state=np.abs(G).argmax(axis=0) if sparse else np.full(nw, -1),
+        noise_state=np.abs(G).argmax(axis=0) if sparse else np.full(nw, -1, np.int64),
         noise_scale=np.ascontiguousarray(noise_scale, float),
         resolution=np.ones(n),
         magnitude=np.zeros(n),

@@ -12,9 +12,9 @@ from fastmhe._schema.estimator import StepCheck
 
 _LONGEST_NAME = 64
 # A header of this name would hide the C library's from a build that searches the folder.
-_C_HEADERS = frozenset(
-    "assert complex ctype endian errno features fenv float inttypes limits locale math memory "
-    "signal stdarg stdbool stddef stdint stdio stdlib string strings time unistd wchar".split()
+_C_HEADERS = re.compile(
+    "assert|complex|ctype|endian|errno|features|fenv|float|inttypes|limits|locale|math|memory|"
+    "signal|std(arg|bool|def|int|io|lib)|strings?|time|unistd|wchar"
 )
 
 
@@ -77,6 +77,6 @@ def check_name(name: Any) -> str:
             f"name is {name!r}, but it begins every name in C. Use a letter, then up to "
             f"{_LONGEST_NAME - 1} letters, digits and underscores."
         )
-    if name.lower() in _C_HEADERS:
+    if _C_HEADERS.fullmatch(name.lower()):
         raise ValueError(f"name is {name!r}, but C has a {name.lower()}.h. Choose another.")
     return name

@@ -1,4 +1,4 @@
-"""One estimator's solver and model as C, with the expressions by which its interface reaches them."""
+"""One estimator's solver and model as C, and the expressions by which its interface gets there."""
 
 import ast
 from dataclasses import dataclass
@@ -90,8 +90,8 @@ def _expressions(program: Program, port: Port, memory: Memory) -> dict[str, str]
     arrays["initial_mean"] = "initial.mean"
 
     if est.is_filter:
-        lines = [f"{address(field('clip'))}[{i} + row] = {side};" for i, side in _sides(memory)]
-        lines.append("(void)is_state;")
+        clip = address(field("clip"))
+        lines = [f"{clip}[row] = lower, {clip}[{memory.spec.n} + row] = upper;", "(void)is_state;"]
     else:
         owners = [own.est for own in (memory, memory.search) if own]
         lines = [
@@ -110,7 +110,3 @@ def _expressions(program: Program, port: Port, memory: Memory) -> dict[str, str]
         "newest_known": newest("window.known_for_h"),
         "set_row": "\n".join(f"    {line}" for line in lines),
     }
-
-
-def _sides(memory: Memory) -> list[tuple[int, str]]:
-    return [(0, "lower"), (memory.spec.n, "upper")]

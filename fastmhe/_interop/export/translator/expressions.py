@@ -232,7 +232,8 @@ def _listed(arguments: Sequence[Scalar]) -> str:
 
 
 def _built_in(name: str, arguments: Sequence[Any]) -> Value:
-    match name, *arguments:
+    whole: list[Any] = [name, *arguments]
+    match whole:
         case "flat", View(data, shape):
             return View(data, (values.product(shape),))
         case "part", View(data, shape), start, stop:

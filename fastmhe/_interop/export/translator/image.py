@@ -1,7 +1,7 @@
 """An estimator's live memory as C sees it: a few flat pools, and named places in them.
 
 The structs themselves vanish. A field that nothing changes is a constant, and a field of one of
-several structs is found through a constant table. So the memory holds no pointer, and may be copied.
+several structs is found through a constant table. So the memory holds no pointer.
 """
 
 import ast
@@ -115,7 +115,8 @@ class Image:
 
     def layout(self, used: Container[str]) -> Layout:
         """Gives room to the places that are `used`. Arrays that overlap go on doing so."""
-        places, pools = {}, {}
+        places: dict[str, int] = {}
+        pools = {}
         for dtype in POOLS:
             arrays = [(n, a) for n, a in self._contents.items() if n in used and a.dtype == dtype]
             order = {name: i for i, (name, _) in enumerate(arrays)}

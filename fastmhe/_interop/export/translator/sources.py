@@ -82,7 +82,7 @@ def find(unit: Unit, name: str) -> tuple[Unit, ast.AST] | None:
         return unit, unit.defined[name]
     module, original = unit.imports.get(name, ("", ""))
     source = load(module) if module else None
-    return source and find(source, original)
+    return find(source, original) if source else None
 
 
 def _depth(text: str) -> int:

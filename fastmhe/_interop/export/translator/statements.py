@@ -173,7 +173,8 @@ class Statements:
             return
         kind = start.type if start.type.endswith("*") else SIZE
         outlives = name in _outliving(self._node)
-        counter, lines = Scalar(f"{name}_next" if outlives else c_name(name), kind), []
+        counter = Scalar(f"{name}_next" if outlives else c_name(name), kind)
+        lines: list[Statement] = []
         first = f"{kind} {counter.code} = {start.code}"
         if stop.constant is None:  # Python finds it once
             first += f", {'*' * (kind != SIZE)}{name}_stop = {stop.code}"
@@ -201,13 +202,13 @@ class Statements:
     def _assign(self, target: ast.expr, value: Any) -> Iterator[Statement]:
         """As in Python, every value is found before anything changes."""
         stores: list[tuple[str | ast.expr, Scalar]] = []
-        for place, item in _unpacked(target, value):
-            if not isinstance(place, ast.Name):
-                stores.append((place, as_scalar(item)))
+        for node, item in _unpacked(target, value):
+            if not isinstance(node, ast.Name):
+                stores.append((node, as_scalar(item)))
                 continue
-            if place.id in self._declared:
-                item = self._read.declared(item, self._declared[place.id])
-            stores += self._variables.assign(place.id, item).items()
+            if node.id in self._declared:
+                item = self._read.declared(item, self._declared[node.id])
+            stores += self._variables.assign(node.id, item).items()
         has_effect = not all(scalar.is_pure for _, scalar in stores)
         for i, (place, scalar) in enumerate(stores):
             earlier, read = [other for other, _ in stores[:i]], identifiers(scalar.code)

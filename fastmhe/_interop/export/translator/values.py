@@ -74,6 +74,8 @@ _SIGNS: dict[type, tuple[str, int]] = {
     **{ast.Lt: ("<", RELATION), ast.LtE: ("<=", RELATION), ast.Eq: ("==", RELATION)},
     **{ast.Gt: (">", RELATION), ast.GtE: (">=", RELATION), ast.NotEq: ("!=", RELATION)},
 }
+_PREFIXES: dict[type, str] = {ast.USub: "-", ast.Invert: "~"}
+_LEAST: dict[type, str] = {ast.Div: REAL, ast.LShift: WHOLE, ast.BitAnd: BOOL, ast.BitOr: BOOL}
 # Python's meaning of these is in templates/support.h.
 _HELPERS: dict[type, str] = {ast.FloorDiv: "floor_divide", ast.Mod: "modulo", ast.Pow: "power"}
 
@@ -129,9 +131,9 @@ def unary(operation: type, a: Scalar) -> Scalar:
         if a.constant is not None:
             return constant(not a.constant)
         return made_of([a], f"!{a.bound(ATOM)}", BOOL, RELATION)
-    sign, fold = {ast.USub: ("-", operator.neg), ast.Invert: ("~", operator.invert)}[operation]
+    sign = _PREFIXES[operation]
     if a.constant is not None:
-        return constant(fold(a.constant))
+        return constant(-a.constant if sign == "-" else ~a.constant)
     return made_of([a], sign + a.bound(ATOM), wider(a.type, SIZE), PREFIX)
 
 
@@ -140,8 +142,7 @@ def _result_type(operation: type, a: Scalar, b: Scalar) -> str:
         return BOOL
     if a.type not in NUMBERS:
         return a.type
-    least = {ast.Div: REAL, ast.LShift: WHOLE, ast.BitAnd: BOOL, ast.BitOr: BOOL}
-    return wider(wider(a.type, b.type), least.get(operation, SIZE))
+    return wider(wider(a.type, b.type), _LEAST.get(operation, SIZE))
 
 
 def _shortcut(operation: type, a: Scalar, b: Scalar) -> Scalar | None:

@@ -1,19 +1,20 @@
 """What is known of a function's variables, over all that is ever assigned to them."""
 
+import re
 from collections.abc import Mapping
 
 from fastmhe._interop.export.translator import values
 from fastmhe._interop.export.translator.image import MEMORY, Image
 from fastmhe._interop.export.translator.values import SIZE, Choice, Scalar, Value, View
 
-_RESERVED = frozenset(
-    "auto case char const default do double enum extern float goto inline int long register "
-    f"restrict short signed static struct switch typedef union unsigned void volatile {MEMORY}".split()
+_RESERVED = re.compile(
+    "auto|case|char|const|default|do|double|enum|extern|float|goto|inline|int|long|register|"
+    f"restrict|short|signed|static|struct|switch|typedef|union|unsigned|void|volatile|{MEMORY}|_"
 )
 
 
 def c_name(name: str) -> str:
-    return f"{name}_" if name in _RESERVED or name == "_" else name
+    return f"{name}_" if _RESERVED.fullmatch(name) else name
 
 
 def parts(image: Image, name: str, value: Value) -> dict[str, Scalar]:
