@@ -82,7 +82,9 @@ def inherited_and_new(mhe):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("method", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods())))
+@pytest.mark.parametrize(
+    "method", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods()))
+)
 def test_other_processes(method):
     with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
         theirs = pool.submit(inherited_and_new, estimator("cart")).result(120)

@@ -19,6 +19,15 @@ from fastmhe._cli import main
 
 COMPILER = shlex.split(os.environ.get("EXPORT_CC", "cc -O0"))
 STRICT = ["-std=c99", "-pedantic-errors", "-Wall", "-Wextra", "-Werror"]
+# What an estimator does not use is left out.
+ONLY_IN = {
+    "homotopy_problem__": ["homotopy"],
+    "multi_model_model_step__": ["multi_model"],
+    "gate__": ["kalman", "ramped_ekf", "mean"],
+    "truncation__": ["mean"],
+    "restarts__try_restarts": ["restarts"],
+    "radau": ["stiff_dae"],
+}
 pytestmark = [
     pytest.mark.skipif(not shutil.which(COMPILER[0]), reason="needs a C compiler"),
     pytest.mark.filterwarnings("ignore::RuntimeWarning"),
@@ -49,6 +58,10 @@ def test_the_c_replays_what_python_gives(name):
     # Half of the cases for each set of kernels.
     done = self_test("out", *["-DESTIMATOR_PLAIN_C"] * (list(CASES).index(name) % 2))
     assert done.returncode == 0 and not done.stderr, done.stdout + done.stderr
+    source = Path("out/estimator.c").read_text()
+    assert {part for part in ONLY_IN if part in source} == {
+        p for p in ONLY_IN if name in ONLY_IN[p]
+    }
     # The answers in the self-test are those of the estimator itself.
     numbers = re.search(r"replay\[\] = {(.*?)}", Path("out/test/self_test.c").read_text(), re.S)
     history, model = estimator.run(log.Y, log.U, t=log.t), estimator.model
@@ -64,9 +77,12 @@ def test_the_self_test_notices_another_model():
     fm.export_c(saved.CASES["ekf"](), "out")
     assert self_test("out").returncode == 0
     source = Path("out/estimator.c")
-    source.write_text(source.read_text().replace("= sin(", "= 1.01 * sin("))
+    text = source.read_text()
+    source.write_text(text.replace("= sin(", "= 1.01 * sin("))
     done = self_test("out")
     assert done.returncode == 1 and "FAILED" in done.stdout
+    fm.export_c(saved.CASES["ekf"](), "out")
+    assert source.read_text() == text
 
 
 class Exported:
@@ -201,18 +217,6 @@ def test_two_estimators_with_any_names_link_into_a_program_in_cpp():
     assert not re.search(r" [bBdDC] |alloc|free|pthread|printf", symbols)
 
 
-def test_what_an_estimator_does_not_use_is_left_out():
-    def source(name):
-        fm.export_c(CASES[name]()[0], name)
-        return Path(name, "estimator.c").read_text()
-
-    plain = source("reactor")
-    parts = {"homotopy": "homotopy_", "kalman": "gate__", "stiff_dae": "radau", "tables": "bisect"}
-    for name, part in parts.items():
-        assert part in source(name) and part not in plain
-    assert source("reactor") == plain
-
-
 def test_what_cannot_be_exported_is_refused_by_name():
     kalman = saved.CASES["kalman"]()
     for estimator, options, error, words in [
@@ -245,7 +249,7 @@ def test_cmake_builds_the_library_and_runs_its_self_test():
     assert b"100% tests passed" in run("ctest", "--test-dir", "built")
 
 
-def test_the_command_line_exports_with_a_log_of_the_users(capsys):
+def test_the_command_line_exports_with_a_log_of_the_users(capsys, monkeypatch):
     Path("plant.py").write_text(
         "import fastmhe as fm\n"
         "kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)"
@@ -253,6 +257,7 @@ def test_the_command_line_exports_with_a_log_of_the_users(capsys):
     Path("log.csv").write_text("gauge\n1\n2\nNaN\n")
     assert main(["export", "plant.py", "out", "--name", "level", "--log", "log.csv"]) == 0
     assert "Passed: 3 samples" in self_test("out").stdout
+    monkeypatch.setenv("CC", "no-such-compiler")
     assert main(["export", "plant.py", "level.fmu"]) == 0 and Path("level.fmu").exists()
     assert main(["export", "plant.py", "level.fmu", "--name", "level"]) == 2
     assert main(["export", "plant.py", "plant.py"]) == 2

@@ -76,6 +76,7 @@ def test_a_table_gives_what_its_arrays_give(kind):
 
 
 @pytest.mark.filterwarnings("ignore:.*fallen to about zero")
+@pytest.mark.filterwarnings("ignore:R of heat has fallen")
 def test_tune_takes_a_table():
     start = {"Q": [1, 0], "R": 1, "x0": 0, "P0": 1}
     by_name, by_place = (fm.tune(MODEL, *log, **start) for log in ([pl.from_pandas(FRAME)], [Y, U]))

@@ -145,7 +145,7 @@ class Expressions:
             return values.NULL
         if not module:
             raise Unreachable  # a local variable that only dead code assigns
-        return constant((_C_CONSTANTS | sources.schema_names())[original])
+        return constant(_C_CONSTANTS.get(original) or sources.schema_names()[original])
 
     def _attribute(self, owner: Value, name: str) -> Any:
         if isinstance(owner, View):
