@@ -76,10 +76,13 @@ def test_a_table_gives_what_its_arrays_give(kind):
 
 
 @pytest.mark.filterwarnings("ignore:.*fallen to about zero")
-@pytest.mark.filterwarnings("ignore:R of heat has fallen")
 def test_tune_takes_a_table():
     start = {"Q": [1, 0], "R": 1, "x0": 0, "P0": 1}
-    by_name, by_place = (fm.tune(MODEL, *log, **start) for log in ([pl.from_pandas(FRAME)], [Y, U]))
+    with pytest.warns(RuntimeWarning):  # of a log too short to tell the noise
+        by_name, by_place = (
+            fm.tune(MODEL, pl.from_pandas(FRAME), **start),
+            fm.tune(MODEL, Y, U, **start),
+        )
     assert_array_equal(by_name.R, by_place.R)
 
 
