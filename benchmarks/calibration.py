@@ -55,25 +55,25 @@ def lag(rows: int):
 
     def model():
         return fm.Model.discrete(
-            lambda x, u, p: [p["k"][0] * x[0] + p["k"][1] * u[0], p["k"][2] * x[1] + x[0] + u[0]],
-            lambda x, u, p: x[1:], states=2, inputs=1, G=[1, 0], params={"k": [0.3, 1, 0.6]},
+            lambda x, u, p: [p["k"] @ np.array([x[0], u[0], x[1]]), x[0]],
+            lambda x, u, p: x[1:], states=2, inputs=1, G=[1, 0], params={"k": [0.3, 1, 0]},
         )  # fmt: skip
 
     U = np.random.default_rng(0).normal(size=rows)
-    Y = model().simulate(0, U, Q=0.2, R=1, rng=1, params={"k": [0.5, 2, 0.9]})[1]
+    Y = model().simulate(0, U, Q=0.2, R=1, rng=1, params={"k": [1.4, 2, -0.45]})[1]
 
     class Peer(MLEModel):
         def update(self, params, **options):
             a, b, c, q, r = super().update(params, **options)
-            self["transition"] = np.array([[a, 0], [1, c]])
-            self["state_intercept"] = np.outer([b, 1], U)
+            self["transition"] = np.array([[a, c], [1, 0]])
+            self["state_intercept"] = np.outer([b, 0], U)
             self["state_cov"], self["obs_cov"] = np.array([[q * q]]), np.array([[r * r]])
 
     def theirs():
         peer = Peer(Y, k_states=2, k_posdef=1)
         peer["design", 0, 1] = peer["selection", 0, 0] = 1
         peer.ssm.initialize_known(np.zeros(2), np.eye(2))
-        return peer.fit([0.3, 1, 0.6, 1, 1], disp=False, maxiter=500).params[:3]
+        return peer.fit([0.3, 1, 0, 1, 1], disp=False, maxiter=500).params[:3]
 
     return lambda: fm.fit(model(), [(Y, U)], estimate={"k": WIDE}, Q=1, R=1, x0=0, P0=1), theirs
 

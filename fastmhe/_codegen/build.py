@@ -28,7 +28,9 @@ _MOST_WORKERS = 4
 def _lower(symbol: str) -> str:
     function = FUNCTIONS[symbol]
     compiled = numba.cfunc(signature_of(function), **_OPTIONS)(function)
-    return compiled.inspect_llvm().replace(compiled.native_name, symbol)
+    # Numba forbids inlining a function into its own C wrapper, and so into any caller.
+    source = compiled.inspect_llvm().replace("{ noinline }", "{ alwaysinline }")
+    return source.replace(compiled.native_name, symbol)
 
 
 def build(package: str, workers: int = 1) -> bytes:
