@@ -56,6 +56,18 @@ cdef inline bint read_floats(object value, Py_ssize_t size, double* out) except 
     return False
 
 
+cdef inline Py_ssize_t write_estimate(
+    Estimator* est, Py_ssize_t record_size, char* data
+) noexcept nogil:
+    """The results, the newest known row and the trajectory. Returns how many bytes those are."""
+    cdef Py_ssize_t columns = est.window.known_for_h_shape[1], stages = est.window.stages
+    cdef Py_ssize_t head = record_size + 8 * columns, states = 8 * stages * est.iterate.x_shape[1]
+    memcpy(data, est.results.status, record_size)
+    memcpy(data + record_size, est.window.known_for_h + (stages - 1) * columns, 8 * columns)
+    memcpy(data + head, est.iterate.x, states)
+    return head + states
+
+
 cdef class Runner:
     """The base of the estimators. Subclasses supply `_checked`, the slow path for all verbs."""
 
@@ -82,17 +94,13 @@ cdef class Runner:
             )
 
     @cython.final
-    cdef Estimate estimate(self):
+    cdef Estimate blank_estimate(self):
+        """With room for the present window. An update can only shorten that."""
         cdef Estimator* est = self.port.estimator
-        cdef Py_ssize_t ld = est.iterate.x_shape[1], states = 8 * est.window.stages * ld
-        cdef Py_ssize_t columns = est.window.known_for_h_shape[1]
-        cdef Py_ssize_t head = self.record_size + 8 * columns
-        cdef double* known = est.window.known_for_h + (est.window.stages - 1) * columns
+        cdef Py_ssize_t ld = est.iterate.x_shape[1]
+        cdef Py_ssize_t head = self.record_size + 8 * est.window.known_for_h_shape[1]
         cdef Estimate estimate = Estimate.__new__(Estimate)
-        estimate.data = PyBytes_FromStringAndSize(NULL, head + states)
-        memcpy(<char*>estimate.data, est.results.status, self.record_size)
-        memcpy(<char*>estimate.data + self.record_size, known, 8 * columns)
-        memcpy(<char*>estimate.data + head, est.iterate.x, states)
+        estimate.data = PyBytes_FromStringAndSize(NULL, head + 8 * est.window.stages * ld)
         estimate.layout, estimate.head = self.layout, head
         estimate.nx, estimate.n, estimate.ld = est.window.plant.nx, est.window.plant.n, ld
         return estimate
@@ -117,7 +125,9 @@ cdef class Runner:
         unlock(&self.port.busy)
 
     def _estimate(self):
-        return self.estimate()
+        cdef Estimate estimate = self.blank_estimate()
+        write_estimate(self.port.estimator, self.record_size, estimate.data)
+        return estimate
 
     def _state(self):
         return self.state()
@@ -127,7 +137,9 @@ cdef class Runner:
         cdef Estimator* est
         cdef double step = NAN
         cdef Estimate result = None
-        cdef int64_t status
+        cdef int64_t status = 0
+        cdef Py_ssize_t written = 0
+        cdef char* data = NULL
         if is_plain_number(dt):
             step = dt
         self.lock()
@@ -142,14 +154,18 @@ cdef class Runner:
             ):
                 return self._checked(verbs & UPDATES, verbs & PREDICTS, y, u, dt)
             if verbs & UPDATES:
-                with nogil:
+                result = self.blank_estimate()
+                data = result.data
+            with nogil:
+                if verbs & UPDATES:
                     status = est.update(est)
-                if status < 0:
-                    return self._checked(verbs & UPDATES, verbs & PREDICTS, y, u, dt)
-                result = self.estimate()
-            if verbs & PREDICTS:
-                with nogil:
+                    written = write_estimate(est, self.record_size, data)
+                if verbs & PREDICTS and status >= 0:
                     est.predict(est)
+            if status < 0:
+                return self._checked(verbs & UPDATES, verbs & PREDICTS, y, u, dt)
+            if verbs & UPDATES and written < len(result.data):
+                result.data = result.data[:written]
             if est.notices.pending:
                 self._give_notice()
             return result if verbs & UPDATES else self.state()

@@ -49,8 +49,7 @@ def build(package: str, workers: int = 1) -> bytes:
     else:
         sources += map(_lower, others)
     # Nothing raises, so the optimiser drops the paths that would call back into Numba.
-    # The loops are short: unrolled, they would only take longer to compile.
-    code = compile_ir(link(sources, EXPORTED), unroll=False)
+    code = compile_ir(link(sources, EXPORTED), short_loops=True)
     # Loaded without Numba, such a call would crash. A range with a variable step makes one.
     if needed := re.findall(rb"\0_?((?:numba|NRT)_\w+|Py[A-Z]\w+)", code):
         raise RuntimeError(f"Some function of {package} can raise or allocate: it needs {needed}.")

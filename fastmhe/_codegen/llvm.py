@@ -42,7 +42,7 @@ def _target_machine(level: int) -> llvm.TargetMachine:
     return target.create_target_machine(cpu=name, features=features, opt=level, jit=True)
 
 
-def compile_ir(source: str, *, passes: int = 2, level: int = 2, unroll: bool = True) -> bytes:
+def compile_ir(source: str, *, passes: int = 2, level: int = 2, short_loops: bool = False) -> bytes:
     """Object code for `source`. `passes` and `level` set the optimiser and the code generator."""
     with _lock:
         machine = _target_machine(level)
@@ -52,8 +52,9 @@ def compile_ir(source: str, *, passes: int = 2, level: int = 2, unroll: bool = T
         module.verify()
         if passes:
             tuning = llvm.create_pipeline_tuning_options(speed_level=passes)
-            if not unroll:
+            if short_loops:  # Unrolling them only takes time, and calls cost as much as they do.
                 tuning.loop_unrolling = tuning.loop_interleaving = False
+                tuning.inlining_threshold = 1000
             builder = llvm.create_pass_builder(machine, tuning)
             builder.getModulePassManager().run(module, builder)
         return machine.emit_object(module)
