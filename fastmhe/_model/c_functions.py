@@ -4,6 +4,8 @@ They have the arguments of `stage_call`, and call the helpers of export's suppor
 """
 
 import math
+import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -31,6 +33,7 @@ _FORMS = {
     **{"neg": "-{}", "negative_zero": "-{}", "select": "{} != 0 ? {} : {}", "power": "pow({}, {})"},
 }
 _PER_LINE = 4
+_LONGEST_WHOLE, _PIECE = 1000, 250  # lines
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def c_function(function: Traced | Linear, estimated: tuple[str, ...], name: str)
     used = [array for array in rows if array in printer.used]
     unused = ["work", "x", *_ARRAYS, *(f"{array}_stride" for array in _ARRAYS)]
     lines = [
-        *printer.tables,
+        *printer.before,
         f"static void {name}(double *work, Size count, double *x, {strides}) {{",
         f"    {', '.join(f'(void){argument}' for argument in unused)};",
         "    for (Size k = 0; k < count; k++) {",
@@ -81,7 +84,7 @@ class _Printer:
         self._name, self._graph = name, Graph()
         self._homes: dict[int, tuple[str, int]] = {}  # of leaves: an array, and an index
         self._printed: dict[int, str] = {}
-        self.tables: list[str] = []
+        self.before: list[str] = []  # tables and functions that it needs
         self.used: set[str] = set()
         self.scratch = 0
 
@@ -114,17 +117,47 @@ class _Printer:
         if rows is None:
             yield from self._looped(task)
         else:
-            yield from self._write(rows)
+            yield from self._in_pieces(list(self._write(rows)))[0]
+
+    def _in_pieces(self, *sections: list[str]) -> Sequence[list[str]]:
+        """A compiler's time grows faster than a function's length, so long code becomes several."""
+        if sum(map(len, sections)) <= _LONGEST_WHOLE:
+            return sections
+        calls: list[list[str]] = [[] for _ in sections]
+        pieces = [
+            (own, lines[i : i + _PIECE])
+            for own, lines in zip(calls, sections, strict=True)
+            for i in range(0, len(lines), _PIECE)
+        ]
+        names = [dict.fromkeys(re.findall(r"\bv\d+", " ".join(piece))) for _, piece in pieces]
+        last_use = {name: i for i, used in enumerate(names) for name in used}
+        slots: dict[str, int] = {}
+        for i, (own, piece) in enumerate(pieces):
+            body = [f"const double {v} = work[{slots[v]}];" for v in names[i] if v in slots]
+            kept = {v: self._reserve(1) for v in names[i] if v not in slots and last_use[v] > i}
+            slots |= kept
+            for line in piece:
+                defined = line.removeprefix("const double ").split()[0]
+                body += [line, f"work[{kept[defined]}] = {defined};"] if defined in kept else [line]
+            text, name = "\n    ".join(body), f"{self._name}_piece{len(self.before)}"
+            given = sorted(set(re.findall(r"\b(?:work|d|[a-z_]+_k)\b", text)))
+            head = ", ".join("Size d" if item == "d" else f"double *{item}" for item in given)
+            self.before.append(f"static SEPARATE void {name}({head}) {{\n    {text}\n}}")
+            own.append(f"{name}({', '.join(given)});")
+        return calls
 
     def _write(self, rows: Rows) -> Iterator[str]:
-        """Results are stored last, since they may lie where the arguments do."""
-        yield from self._compute(node for row in rows.values() for node in row)
+        """Each result is stored as soon as it is known, so that few values are alive at once."""
+        places: dict[int, list[str]] = defaultdict(list)
         for array, row in rows.items():
             if ZERO in row:
                 yield f"memset({self._row(array[1:])}, 0, {len(row)} * sizeof(double));"
             for i, node in enumerate(row):
-                if node != ZERO:
-                    yield f"{self._row(array[1:])}[{i}] = {self._printed[node]};"
+                places[node] += [f"{self._row(array[1:])}[{i}]"] * (node != ZERO)
+        wanted = sorted(node for node in places if places[node])
+        for node in wanted:
+            yield from self._compute([node])
+            yield from (f"{place} = {self._printed[node]};" for place in places[node])
 
     def _looped(self, task: Task) -> Iterator[str]:
         """One directional derivative of one round, in loops over the directions and the rounds."""
@@ -153,22 +186,23 @@ class _Printer:
             yield f"    for (Size d = 0; d < {directions}; d++) {column}[i] = i % {size} == d;"
             yield "}"
         ends = [value for value, _ in results]
+        shared = list(self._compute([*shared_values(graph, moved, {*seeds, *slopes}), *ends]))
+        directional = list(self._compute(moved))
+        directional += [f"{column}[{i}] = {self._printed[node]};" for i, node in enumerate(moved)]
+        closing = [f"work[{state + i}] = {self._printed[node]};" for i, node in enumerate(ends)]
+        shared, directional, closing = self._in_pieces(shared, directional, closing)
         yield f"for (Size turn = 0; turn < {task.rounds}; turn++) {{"
-        inner = [f"work[{start}] = turn % 4;"]
-        inner += self._compute([*shared_values(graph, moved, {*seeds, *slopes}), *ends])
-        inner.append(f"for (Size d = 0; d < {directions}; d++) {{")
-        inner += [f"    {line}" for line in self._compute(moved)]
-        inner += [f"    {column}[{i}] = {self._printed[node]};" for i, node in enumerate(moved)]
-        inner.append("}")
-        inner += [f"work[{state + i}] = {self._printed[node]};" for i, node in enumerate(ends)]
-        yield from (f"    {line}" for line in inner)
+        yield from (f"    {line}" for line in (f"work[{start}] = turn % 4;", *shared))
+        yield f"    for (Size d = 0; d < {directions}; d++) {{"
+        yield from (f"        {line}" for line in directional)
+        yield from (f"    {line}" for line in ("}", *closing))
         yield "}"
         self._printed.clear()
         final = placed("final", directions * length, "work", tangents)
         # What is in the scratch needs no variable.
         self._printed |= {node: f"work[{self._homes[node][1]}]" for node in (*final, *states)}
         duals: list[Dual] = [(states[i], dict(enumerate(final[i::length]))) for i in range(size)]
-        yield from self._write(result_rows(graph, task, duals))
+        yield from self._in_pieces(list(self._write(result_rows(graph, task, duals))))[0]
 
     def _compute(self, wanted: Iterable[int]) -> Iterator[str]:
         graph, wanted = self._graph, list(wanted)
@@ -229,6 +263,6 @@ class _Printer:
         return self.scratch - count
 
     def _table(self, numbers: np.ndarray) -> str:
-        name = f"{self._name}_table{len(self.tables)}"
-        self.tables.append(table(name, numbers.tolist()))
+        name = f"{self._name}_table{len(self.before)}"
+        self.before.append(table(name, numbers.tolist()))
         return name

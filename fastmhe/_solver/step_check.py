@@ -156,12 +156,17 @@ def feed_back(check: StepCheck, shift: Vector, prior_mean: Vector) -> float:
 
 
 @native
+def settling_windows(qp: Qp) -> int:
+    """What the sensors soon correct is gone after these. The rest fades at a steady rate."""
+    return 2 + (qp.n + CHECK_SOONEST) // (qp.stages - 1)
+
+
+@native
 def accumulate_shift(check: StepCheck, qp: Qp, samples: int) -> None:
     """Sets `total` to the most that the shifts would add up to, had all windows been like this."""
     steps, total, shift = qp.stages - 1, check.total[0], qp.solution.x[qp.stages - 1]
     windows, size = samples // steps, math.inf
-    # What the sensors soon correct is gone by then. The rest fades at a steady rate.
-    rounds = min(2 + (qp.n + CHECK_SOONEST) // steps, max(windows, 1))
+    rounds = min(settling_windows(qp), max(windows, 1))
     fill(total, 0.0)
     fill(leading(qp.dynamics.b, steps), 0.0)
     for done in range(rounds):
@@ -218,6 +223,8 @@ def check_window(
         # A measurement can leave a state this many of its smaller deviations off, but no more.
         distance = feed_back(check, qp.solution.x[steps], qp.dynamics.prior_mean)
         accumulate_shift(check, qp, samples)
+        # That took a solve for each window, so a filter can afford it less often.
+        check.due = samples + min(wait, CHECK_LATEST * max(settling_windows(qp) // 3, 1))
         judge_shift(check, notices, window, steps, check.total, check.covariance, distance)
 
 

@@ -171,5 +171,12 @@ def conserved_angle():
 
 
 @case
+def long_chain():
+    problem = PROBLEMS["chain12"]
+    mhe = fm.MHE(problem.model(), **problem.settings | {"horizon": 4})
+    return mhe, fm.Log(*problem.simulate(0, 20)[1:])
+
+
+@case
 def no_prior():
     return saved.mhe(arrival="zero", time_limit=1e3), troubled(saved.Y, saved.U)

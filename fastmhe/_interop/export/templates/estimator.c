@@ -6,6 +6,11 @@
 #include "$name.h"
 #include "${name}_support.h"
 
+/* With this estimator's sizes in place, some of the solver's tests always give the same answer. */
+#if defined(__clang__)
+#pragma clang diagnostic ignored "-Wtautological-compare"
+#endif
+
 typedef ${name}_state Memory;
 //if has_clock
 

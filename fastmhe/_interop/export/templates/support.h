@@ -18,6 +18,12 @@ $vector_kernels
 $scalar_kernels
 #endif
 
+#if defined(__GNUC__)
+#define SEPARATE __attribute__((noinline))
+#else
+#define SEPARATE
+#endif
+
 /* Python's arithmetic: a NaN on the left wins, and division rounds down. */
 #define ARITHMETIC(name, type) \
     static inline type min_##name(type a, type b) { return b < a ? b : a; } \
