@@ -127,7 +127,7 @@ MOST_ATTEMPTS, FINEST_LEVEL = 5000, 50
 LONG_STEP_SHIFT = 1.0
 # In resolutions: a deviation below this counts as this, since no sensor could tell such an error.
 UNNOTICEABLE = 1e-2
-# Samples between checks of a fixed step, at the least, and at the most for one that costs three.
+# Samples between checks of a fixed step, at the least, and at the most in a long window.
 CHECK_SOONEST, CHECK_LATEST = 8, 250
 # The factor by which a step's motion must beat the record to call for a check. The record fades,
 # by as much in half of the longest wait, so that a recurring transient is checked again.

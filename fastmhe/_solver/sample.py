@@ -196,7 +196,7 @@ def settle(est: Estimator) -> int:
 @native
 def check_step(est: Estimator, start: Vector, prediction: Vector) -> None:
     check, qp, notices = est.step_check, solved_qp(est.solver), est.notices
-    watch_motion(check, start, prediction, est.window.scales.resolution)
+    watch_motion(check, est.window, start, prediction)
     if est.samples >= check.due:
         qp.solver.last_covariance(qp, check.covariance)
         check_window(check, notices, est.window, est.iterate, est.samples + 1)

@@ -29,9 +29,16 @@ from fastmhe._solver.vectors import add, dot, factor_ldl, fill, leading, scale
 
 
 @native
-def watch_motion(check: StepCheck, before: Vector, after: Vector, resolution: Vector) -> None:
+def longest_wait(window: Window) -> float:
+    """`accumulate_shift` takes more solves for a short window, and most of all for a filter."""
+    return CHECK_LATEST * max((window.plant.n + CHECK_SOONEST) / (2 * window.stages), 1.0)
+
+
+@native
+def watch_motion(check: StepCheck, window: Window, before: Vector, after: Vector) -> None:
     """A transient could fall between two checks, so a new record of speed calls for one."""
-    check.fastest *= RECORD ** (-2 / CHECK_LATEST)
+    resolution = window.scales.resolution
+    check.fastest *= 1 - 2 * math.log(RECORD) / longest_wait(window)
     for i in range(resolution.size):
         motion = abs(after[i] - before[i])
         if motion > RECORD * check.fastest * resolution[i]:
@@ -156,17 +163,12 @@ def feed_back(check: StepCheck, shift: Vector, prior_mean: Vector) -> float:
 
 
 @native
-def settling_windows(qp: Qp) -> int:
-    """What the sensors soon correct is gone after these. The rest fades at a steady rate."""
-    return 2 + (qp.n + CHECK_SOONEST) // (qp.stages - 1)
-
-
-@native
 def accumulate_shift(check: StepCheck, qp: Qp, samples: int) -> None:
     """Sets `total` to the most that the shifts would add up to, had all windows been like this."""
     steps, total, shift = qp.stages - 1, check.total[0], qp.solution.x[qp.stages - 1]
     windows, size = samples // steps, math.inf
-    rounds = min(settling_windows(qp), max(windows, 1))
+    # What the sensors soon correct is gone by then. The rest fades at a steady rate.
+    rounds = min(2 + (qp.n + CHECK_SOONEST) // steps, max(windows, 1))
     fill(total, 0.0)
     fill(leading(qp.dynamics.b, steps), 0.0)
     for done in range(rounds):
@@ -215,7 +217,7 @@ def check_window(
     steps, qp = max(window.stages - 1, 1), check.qp
     # The worst step of a transient may be the one after its fastest.
     wait = 0 if check.due == 0 else max(samples // 2, CHECK_SOONEST)
-    check.due = samples + min(wait, CHECK_LATEST)
+    check.due = samples + min(wait, int(longest_wait(window)))
     find_defects(check, window, iterate.x, steps, 1)
     if may_matter(check, window, steps, check.covariance[0], samples):
         solve_for_shift(check, window, iterate, qp, steps + 1)
@@ -223,8 +225,6 @@ def check_window(
         # A measurement can leave a state this many of its smaller deviations off, but no more.
         distance = feed_back(check, qp.solution.x[steps], qp.dynamics.prior_mean)
         accumulate_shift(check, qp, samples)
-        # That took a solve for each window, so a filter can afford it less often.
-        check.due = samples + min(wait, CHECK_LATEST * max(settling_windows(qp) // 3, 1))
         judge_shift(check, notices, window, steps, check.total, check.covariance, distance)
 
 
