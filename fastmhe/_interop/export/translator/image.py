@@ -164,7 +164,7 @@ class Image:
         identity = (address_of(contents), contents.size) if contents.ndim else (struct, name)
         if identity not in self._names:
             owner = re.sub(r"(?<!^)(?=[A-Z])", "_", type(struct).__name__)
-            self._names[identity] = self._unique(f"{owner}_{name}".upper(), self._contents)
+            self._names[identity] = self._unique(f"at_{owner}_{name}".upper(), self._contents)
             self._contents[self._names[identity]] = contents.reshape(-1)
         return Scalar(self._names[identity], SIZE)
 
