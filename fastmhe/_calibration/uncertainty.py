@@ -36,6 +36,10 @@ def _expected_root(information: Array, prior: Array) -> Array:
     scale = np.sqrt(np.diag(information) + 1 / prior)
     sizes, directions = np.linalg.eigh(information / scale / scale[:, None])
     resolved = np.sqrt(np.where(sizes > UNRESOLVED, sizes, 0))[:, None] * directions.T
+    # Rounding gives every constant a part in the unseen directions, which a wide prior magnifies.
+    unseen = directions[:, sizes <= UNRESOLVED]
+    unseen[(unseen**2).sum(axis=1) <= UNRESOLVED] = 0
+    resolved -= resolved @ unseen @ np.linalg.pinv(unseen)
     R = np.linalg.qr(np.vstack([resolved, np.diag(prior**-0.5 / scale)]), mode="r")
     return np.linalg.inv(R) / scale[:, None]
 

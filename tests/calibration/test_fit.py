@@ -239,7 +239,7 @@ def test_a_real_house_has_pysips_values(offset):
         assert 0.8 < fit.std[name] * value / error < 1.25
 
 
-@pytest.mark.parametrize("variance", [1, 1e6, 1e20])
+@pytest.mark.parametrize("variance", [1, 1e6, 1e20, 1e24])
 def test_it_names_what_the_logs_cannot_separate(variance):
     estimate = dict.fromkeys(LAG.params, fm.Parameter(variance))
     with pytest.warns(
