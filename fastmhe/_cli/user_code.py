@@ -56,5 +56,5 @@ def as_left(estimator: BaseEstimator) -> Specification:
     if spec.mixture:
         raise ValueError("A MultiModelMHE has no parameters to fit. Fit each of its models.")
     values = dict(zip(model._values, est.sample.known[model.nu :].tolist(), strict=False))
-    x0, root = est.initial.mean[: model.nx].copy(), est.initial.root[:, : model.nx]
-    return replace(spec, model=replace(model, _values=values), x0=x0, P0=root.T @ root)
+    x0, P0 = estimator._memory.started_from()
+    return replace(spec, model=replace(model, _values=values), x0=x0, P0=P0)

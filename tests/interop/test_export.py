@@ -62,6 +62,8 @@ def test_the_c_replays_what_python_gives(name):
     assert {part for part in ONLY_IN if part in source} == {
         p for p in ONLY_IN if name in ONLY_IN[p]
     }
+    if name in ("reactor", "tables"):  # one is smooth everywhere, and the other has kinks
+        assert ("cut_at_breaks" in source) == (name == "tables")
     # The answers in the self-test are those of the estimator itself.
     numbers = re.search(r"replay\[\] = {(.*?)}", Path("out/test/self_test.c").read_text(), re.S)
     history, model = estimator.run(log.Y, log.U, t=log.t), estimator.model

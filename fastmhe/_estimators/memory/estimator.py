@@ -143,6 +143,11 @@ class Memory:
             est.sample.known[spec.model.nu :][: len(self.models.weights)] = spec.mixture.weights0
         self.enter("sample.reset")
 
+    def started_from(self) -> tuple[Array, Array]:
+        """The x0 and P0 of the last start."""
+        initial, nx = self.est.initial, self.spec.model.nx
+        return initial.mean[:nx].copy(), initial.root[:, :nx].T @ initial.root[:, :nx]
+
     def set_rows(self, rows: list[Row]) -> None:
         """The rows of new stages. A state that awaits its measurement takes its new bounds too."""
         window, layout, self.rows = self.est.window, self.est.window.rows, rows

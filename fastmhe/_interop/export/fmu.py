@@ -14,8 +14,6 @@ from pathlib import Path
 
 from fastmhe._estimators.base import BaseEstimator
 from fastmhe._files import write_atomically
-from fastmhe._interop.export.description import model_description
-from fastmhe._interop.export.library import library
 from fastmhe._interop.export.origin import Origin
 from fastmhe._interop.export.text import filled, identifiers_for
 from fastmhe._model.c_functions import literal
@@ -36,6 +34,10 @@ def export_fmu(estimator: BaseEstimator, path: str | os.PathLike[str]) -> None:
         >>> kf = fm.KalmanFilter(fm.Model.linear(1, None, 1), Q=1, R=1, x0=0, P0=1)
         >>> fm.export_fmu(kf, "level.fmu")
     """
+    # The translator and XML would slow every import.
+    from fastmhe._interop.export.description import model_description
+    from fastmhe._interop.export.library import library
+
     origin, path = Origin.of(estimator), Path(path)
     if path.suffix.lower() != ".fmu":
         raise ValueError(f"path is {path}, but other programs know a unit by the ending .fmu.")

@@ -3,12 +3,9 @@
 import os
 from pathlib import Path
 
-import numpy as np
-
 from fastmhe._calibration.experiments import Log
 from fastmhe._estimators.base import BaseEstimator
 from fastmhe._files import write_atomically
-from fastmhe._interop.export.library import library
 from fastmhe._interop.export.origin import Origin, check_name
 from fastmhe._interop.export.replay import invented_log, self_test
 from fastmhe._interop.export.text import filled
@@ -40,6 +37,8 @@ def export_c(
         >>> "level_update" in open("level/level.h").read()
         True
     """
+    from fastmhe._interop.export.library import library  # the translator would slow every import
+
     origin, name, folder = Origin.of(estimator), check_name(name), Path(folder)
     replayed = _checked(origin, log)
     written = library(origin.memory(), name, origin.kind)
@@ -61,7 +60,7 @@ def export_c(
 def _checked(origin: Origin, log: Log | None) -> logs.CheckedLog:
     model = origin.spec.model
     if log is None:
-        return invented_log(origin.memory(), np.array(origin.known[: model.nu]))
+        return invented_log(origin.memory(), origin.known[: model.nu])
     if not isinstance(log, Log):
         raise TypeError(f"log must be a fastmhe Log, such as Log(Y, U), not {type(log).__name__}.")
     if log.x0 is not None or log.P0 is not None:

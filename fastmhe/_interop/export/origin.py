@@ -24,6 +24,7 @@ class Origin:
 
     kind: str
     spec: Specification
+    capacity: int
     known: Array
     x0: Array
     P0: Array
@@ -49,15 +50,12 @@ class Origin:
                     f"The {names[0]} function is a Python callback (trace=False), which C cannot "
                     "call. Write it so that it can be traced."
                 )
-            est, nx = memory.est, memory.spec.model.nx
-            x0, root = est.initial.mean[:nx].copy(), est.initial.root[:, :nx]
-            return cls(
-                type(estimator).__name__, memory.spec, est.sample.known.copy(), x0, root.T @ root
-            )
+            kind, known = type(estimator).__name__, memory.est.sample.known.copy()
+            return cls(kind, memory.spec, memory.capacity, known, *memory.started_from())
 
     def memory(self) -> Memory:
         spec, nu = self.spec, self.spec.model.nu
-        memory = Memory(spec, max(2, (spec.horizon or 0) + 1))
+        memory = Memory(spec, self.capacity)
         memory.est.sample.known[nu:-1] = self.known[nu:-1]
         memory.start(self.x0, self.P0)
         # It only warns, which is of use while the estimator is designed.
