@@ -236,11 +236,12 @@ def test_what_cannot_be_exported_is_refused_by_name():
     assert not Path("out").exists()
 
 
-def test_a_users_own_file_is_never_replaced():
-    Path("README.md").write_text("My notes")
+@pytest.mark.parametrize("notes", ["My notes", "Our estimator, exported by fastmhe, goes here"])
+def test_a_users_own_file_is_never_replaced(notes):
+    Path("README.md").write_text(notes)
     with pytest.raises(FileExistsError, match="README.md"):
         fm.export_c(saved.CASES["kalman"](), ".")
-    assert os.listdir() == ["README.md"] and Path("README.md").read_text() == "My notes"
+    assert os.listdir() == ["README.md"] and Path("README.md").read_text() == notes
 
 
 @pytest.mark.skipif(not shutil.which("cmake"), reason="needs CMake")

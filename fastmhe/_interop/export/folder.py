@@ -1,6 +1,7 @@
 """An estimator as a folder of C."""
 
 import os
+import re
 from pathlib import Path
 
 from fastmhe._calibration.experiments import Log
@@ -11,7 +12,8 @@ from fastmhe._interop.export.replay import invented_log, self_test
 from fastmhe._interop.export.text import filled
 from fastmhe._io import logs
 
-_MARK = b"exported by fastmhe"
+# Each file's heading, with the version. A user's own notes may well hold the bare words.
+_HEADING = re.compile(rb"(.*\n){0,2}.*, exported by fastmhe \d")
 
 
 def export_c(
@@ -48,7 +50,7 @@ def export_c(
         "test/self_test.c": self_test(origin.memory(), replayed, written.facts),
     }
     for path in map(folder.joinpath, files):
-        if path.exists() and _MARK not in path.read_bytes():
+        if path.exists() and not _HEADING.match(path.read_bytes()):
             raise FileExistsError(
                 f"{path} is not from an export, and would be lost. Choose another folder."
             )
