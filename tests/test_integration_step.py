@@ -68,7 +68,7 @@ def tank_reactor(substeps):
 
 
 @pytest.mark.parametrize("horizon", [0, 10])
-@pytest.mark.parametrize("substeps", [5, 8, 10, 14, 20])
+@pytest.mark.parametrize("substeps", [2, 5, 8, 10, 14, 20])
 def test_the_warning_follows_what_halving_does_in_a_short_transient(substeps, horizon):
     coolant, tuning = 300 + 5.0 * (np.arange(200) // 50 % 2), {"Q": [4e-6, 0.01], "R": 0.25}
     Y = tank_reactor("auto").simulate([0.877, 324.5], coolant, **tuning, rng=0)[1]
@@ -81,7 +81,7 @@ def test_the_warning_follows_what_halving_does_in_a_short_transient(substeps, ho
 
     (coarse, said), (fine, _) = heard(lambda: run(substeps)), heard(lambda: run(2 * substeps))
     shift = np.max(abs(coarse.x - fine.x) / np.sqrt(np.einsum("kii->ki", fine.P)))
-    assert shift > 0.1 if said else shift < 2
+    assert shift > 0.1 if said else shift < 1
 
 
 def test_a_mixture_is_checked_too():

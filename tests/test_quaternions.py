@@ -177,6 +177,22 @@ def test_a_measured_quaternion_may_come_with_either_sign(trace):
     assert angles(history.x, X).max() < 0.5
 
 
+@pytest.mark.parametrize("rate", [0.0, 0.02, 1.0])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_report_counts_three_noises_in_readings_of_unit_length(rate, seed):
+    model, generator = gyro_model(lambda x, u, p: x), np.random.default_rng(seed)
+    U = rate * np.sin(np.outer(np.arange(1500), [0.05, 0.11, 0.17]))
+    X, _ = model.simulate([1, 0, 0, 0], U, Q=1e-3, rng=generator)
+    Y = turn.multiply(X, turn.from_rotvec(generator.normal(scale=0.02, size=(len(X), 3))))
+
+    def findings(scale):
+        ekf = fm.EKF(model, Q=scale * 1e-3, R=scale * 0.01**2, x0=X[0], P0=1e-4)
+        return " ".join(ekf.run(Y, U).report().findings)
+
+    assert not findings(1)
+    assert "Lower Q or R" in findings(4) and "Raise Q or R" in findings(1 / 4)
+
+
 def test_a_mixture_finds_the_gyro_gain():
     noise = {"Q": 1e-7, "R": 1e-4}
     X, Y, U = tumbling(kinematics(1.05, substeps=2), 150, **noise)

@@ -38,7 +38,8 @@ def require_finite(likelihood: Likelihood, point: Array, remedy: str) -> None:
 
 def misfits(likelihood: Likelihood, point: Array) -> dict[str, Misfit]:
     innovations = np.vstack([each.innovation for each in likelihood.outcomes(point, "trace")])
-    return judge_outputs(likelihood.spec.model.outputs, innovations)[1]
+    model = likelihood.spec.model
+    return judge_outputs(model.outputs, innovations, model._signed_outputs)[1]
 
 
 def outputs_with(found: Mapping[str, Misfit], *causes: str) -> str:

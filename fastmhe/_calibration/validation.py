@@ -149,7 +149,7 @@ def validate(spec: Specification, experiments: Sequence[Experiment]) -> Validati
     one_step, free_run = (layout._compiled["y"](x[:, : spec.n], U, values) for x in states)
     starting = np.vstack([_is_starting(outcome.variance) for outcome in filtered])
     one_step[starting], innovation = np.nan, np.vstack([each.innovation for each in filtered])
-    tests, misfits = judge_outputs(model.outputs, innovation)
+    tests, misfits = judge_outputs(model.outputs, innovation, model._signed_outputs)
     steps = np.concatenate([log.dt for log in logs])
     firsts = np.cumsum([0, *(len(log.Y) for log in logs[:-1])])
     free_errors = _rms(model, Y, free_run)

@@ -156,7 +156,8 @@ class History:
             first = self.status[np.argmin(self.ok)]
             findings.append(f"{np.sum(~self.ok)} of {len(self)} samples failed, first with {first}")
         if not np.isnan(self._innovation_variance).all():
-            tests, misfits = judge_outputs(self._spec.model.outputs, self.innovation)
+            model = self._spec.model
+            tests, misfits = judge_outputs(model.outputs, self.innovation, model._signed_outputs)
             of_noise = list(map(str, misfits.values()))
         start, raised = review.solve_as_whole(
             self._spec, runs.without(self._log, self.gated), self._augmented, self.P, self._values

@@ -54,6 +54,6 @@ def long_step(spec: Specification, name: str, excess: float) -> str:
     remedies += ['substeps="auto"'] * (not spec.mixture)
     return (
         f"The integrator's step is too long: halving it would move the estimate of {name!r} by "
-        "about a standard deviation, or more. Build the model with "
+        "half a standard deviation or more. Build the model with "
         f"{' or '.join(remedies) or 'far more substeps'}."
     )

@@ -1,6 +1,6 @@
 """What a run says about its own tuning."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -106,8 +106,12 @@ class _Verdict:
         self.biased = (
             abs(self.bias) > _BIAS * self.size and _chance_of_bias(usual, self.correlated) < _CHANCE
         )
-        # Small innovations speak for a large P only if nothing at all speaks against it.
-        self.casts_doubt = self.large or self.biased or chance < _DOUBT
+        self.may_be_correlated = chance < _DOUBT
+
+    def compare_with(self, size: float) -> None:
+        """For one of several outputs that share their noise, which together has this size."""
+        self.small &= size < 1 / _SIZE_FACTOR
+        self.biased &= abs(self.bias) > _BIAS * size
 
     def findings(self, doubted: bool) -> Iterator[tuple[str, float, str]]:
         """Each with its cause, and a size by which outputs compare."""
@@ -180,10 +184,13 @@ class Misfit(NamedTuple):
 
 
 def judge_outputs(
-    names: Sequence[str], innovations: Array
+    names: Sequence[str], innovations: Array, attitudes: Iterable[tuple[int, int]]
 ) -> tuple[dict[str, InnovationTest], dict[str, Misfit]]:
-    """`innovations` has a column for each output. The misfits come by cause, in order."""
-    tests, verdicts = {}, []
+    """`innovations` has a column for each output. The misfits come by cause, in order.
+
+    `attitudes` are the ranges of outputs that measure a quaternion.
+    """
+    tests, verdicts = {}, {}
     found: dict[str, list[tuple[float, str, str]]] = {cause: [] for cause in _CAUSES}
     for name, column in zip(names, innovations.T, strict=True):
         # In the order of arrival, so that a slow sensor's neighbours are its own last readings.
@@ -196,9 +203,16 @@ def judge_outputs(
             continue
         size, bias = float(np.sqrt(np.mean(values**2))), float(values.mean())
         tests[name] = InnovationTest(count, size, bias, _largest(_autocorrelations(values)))
-        verdicts.append(_Verdict(name, values))
-    doubted = any(verdict.casts_doubt for verdict in verdicts)
-    for verdict in verdicts:
+        verdicts[name] = _Verdict(name, values)
+    for first, stop in attitudes:
+        group = [verdicts[name] for name in names[first:stop] if name in verdicts]
+        # Readings of unit length have noise in three directions, whichever outputs those fall on.
+        size = np.sqrt(sum(verdict.size**2 for verdict in group) / 3)
+        for verdict in group if len(group) == 4 else ():
+            verdict.compare_with(size)
+    # Small innovations speak for a large P only if nothing at all speaks against it.
+    doubted = any(v.large or v.biased or v.may_be_correlated for v in verdicts.values())
+    for verdict in verdicts.values():
         for cause, size, text in verdict.findings(doubted):
             found[cause].append((size, verdict.name, text))
     ranked = {cause: sorted(own, key=lambda each: -each[0]) for cause, own in found.items() if own}

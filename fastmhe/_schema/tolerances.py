@@ -124,7 +124,7 @@ COLLOCATION_ITERATIONS, ALGEBRAIC_ITERATIONS = 12, 200
 # Steps tried per sample, and how often one may be halved, before an integrator gives up.
 MOST_ATTEMPTS, FINEST_LEVEL = 5000, 50
 # In deviations: by this much, halving a fixed step must move the estimate for that to be told.
-LONG_STEP_SHIFT = 1.0
+LONG_STEP_SHIFT = 0.5
 # In resolutions: a deviation below this counts as this, since no sensor could tell such an error.
 UNNOTICEABLE = 1e-2
 # Samples between checks of a fixed step, at the least, and at the most in a long window.

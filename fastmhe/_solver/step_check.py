@@ -18,6 +18,7 @@ from fastmhe._schema.tolerances import (
     LONG_STEP_SHIFT,
     RECORD,
     UNNOTICEABLE,
+    WIDE,
 )
 from fastmhe._schema.window import Iterate, Plant, Window
 from fastmhe._solver.invariants import project_dynamics
@@ -99,13 +100,12 @@ def largest_defect(check: StepCheck, steps: int, i: int) -> float:
 
 
 @native
-def may_matter(check: StepCheck, window: Window, steps: int, P: Matrix, samples: int) -> bool:
-    """Whether the largest defect would, if it added up over all samples."""
-    found = False
+def defect_size(check: StepCheck, window: Window, steps: int, P: Matrix) -> float:
+    """The largest, in deviations."""
+    size = 0.0
     for i in range(window.plant.n):
-        bound = samples * largest_defect(check, steps, i)
-        found |= bound > LONG_STEP_SHIFT * noticeable(window, P[i, i], i)
-    return found
+        size = max(size, largest_defect(check, steps, i) / noticeable(window, P[i, i], i))
+    return size
 
 
 @native
@@ -219,13 +219,16 @@ def check_window(
     wait = 0 if check.due == 0 else max(samples // 2, CHECK_SOONEST)
     check.due = samples + min(wait, int(longest_wait(window)))
     find_defects(check, window, iterate.x, steps, 1)
-    if may_matter(check, window, steps, check.covariance[0], samples):
+    size = defect_size(check, window, steps, check.covariance[0])
+    if samples * size > LONG_STEP_SHIFT:
         solve_for_shift(check, window, iterate, qp, steps + 1)
         factor_covariances(check, window, qp)
         # A measurement can leave a state this many of its smaller deviations off, but no more.
         distance = feed_back(check, qp.solution.x[steps], qp.dynamics.prior_mean)
         accumulate_shift(check, qp, samples)
-        judge_shift(check, notices, window, steps, check.total, check.covariance, distance)
+        # An unstable step inflates the deviation along with the error, which is no excuse.
+        least = max(distance, size / WIDE)
+        judge_shift(check, notices, window, steps, check.total, check.covariance, least)
 
 
 @native
@@ -235,7 +238,7 @@ def check_log(
     """For a whole log as one window, with each state's covariance."""
     steps, qp = window.stages - 1, check.qp
     find_defects(check, window, iterate.x, steps, min(1 + steps // CHECK_LATEST, CHECK_LATEST))
-    if may_matter(check, window, steps, P[steps], steps):
+    if steps * defect_size(check, window, steps, P[steps]) > LONG_STEP_SHIFT:
         find_defects(check, window, iterate.x, steps, 1)
         solve_for_shift(check, window, iterate, qp, window.stages)
         judge_shift(check, notices, window, steps, qp.solution.x, P, 0.0)
