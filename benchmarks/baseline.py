@@ -4,42 +4,78 @@ Each checkout runs in a process of its own, through the public names alone.
 """
 
 import argparse
+import functools
 import gc
 import os
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 
+CHECKOUT = Path(__file__).parents[1]
 VARIANTS = {
     "fixed": {"arrival": "fixed"},
     "smoothing": {},
     "rti": {"arrival": "fixed", "rti": True},
+    "smoothing-rti": {"rti": True},
 }
+GROUPS = {
+    "suite": ("fixed", "smoothing", "rti"),
+    "plants": ("smoothing", "smoothing-rti"),
+    "rods": ("smoothing",),
+}
+RODS = {"rod200": 200, "rod400": 400}
+FIGURES = ("median", "mean", "99%", "worst", "iterations")
+SECONDS_PER_TURN = 0.01
 
 
-def serve() -> None:
-    """Answers each line, a problem and a variant, with the median microseconds of a full window."""
+@functools.cache
+def prepared(name: str, variant: str):
+    """An estimator, the arguments of its steps, and its horizon."""
     import fastmhe as fm
     from fastmhe._problems import PROBLEMS
 
+    sys.path.insert(0, str(CHECKOUT))  # only now, so that fastmhe is the other checkout's
+    from benchmarks.accuracy.plants import PLANTS, heat
+
+    if name in PROBLEMS:
+        _, Y, U = PROBLEMS[name].simulate(0)
+        model, settings = PROBLEMS[name].model(), PROBLEMS[name].settings
+    else:
+        plant = heat(RODS[name], samples=16) if name in RODS else PLANTS[name]()
+        (_, Y, U, guess), model = plant.trial(0, False), plant.model()
+        settings = {"Q": plant.sdw**2, "R": plant.sdv**2, "x0": guess, "P0": plant.sd0**2}
+        settings |= {"horizon": plant.horizon, "x_bounds": plant.x_bounds}
+    rows = [(y, U[k] if model.nu else None) for k, y in enumerate(Y)]
+    return fm.MHE(model, **settings | VARIANTS[variant]), rows, settings["horizon"]
+
+
+def measure(name: str, variant: str) -> list[float]:
+    """`FIGURES` for full windows, in microseconds. Each sample counts with its median time."""
+    (mhe, rows, horizon), passes = prepared(name, variant), []
+    gc.disable()
+    while np.sum(passes) < SECONDS_PER_TURN:
+        mhe.reset()
+        seconds, iterations = [], []
+        for y, u in rows:
+            start = time.perf_counter()
+            estimate = mhe.step(y, u)
+            seconds.append(time.perf_counter() - start)
+            iterations.append(estimate.iterations)
+        passes.append(seconds)
+    gc.enable()
+    times = 1e6 * np.median(passes, axis=0)[horizon + 1 :]
+    middle, high, worst = np.percentile(times, [50, 99, 100])
+    return [middle, times.mean(), high, worst, np.mean(iterations[horizon + 1 :])]
+
+
+def serve() -> None:
+    warnings.simplefilter("ignore")
     for line in sys.stdin:
-        name, variant = line.split()
-        problem, seconds = PROBLEMS[name], []
-        _, Y, U = problem.simulate(0)
-        mhe = fm.MHE(problem.model(), **problem.settings | VARIANTS[variant])
-        gc.disable()
-        for _ in range(3):
-            mhe.reset()
-            for k, y in enumerate(Y):
-                u, start = None if U is None else U[k], time.perf_counter()
-                mhe.step(y, u)
-                if k > problem.settings["horizon"]:
-                    seconds.append(time.perf_counter() - start)
-        gc.enable()
-        print(1e6 * np.median(seconds), flush=True)
+        print(*measure(*line.split()), flush=True)
 
 
 def start(script: str, checkout: Path) -> subprocess.Popen:
@@ -50,29 +86,44 @@ def start(script: str, checkout: Path) -> subprocess.Popen:
     )  # fmt: skip
 
 
-def ask(worker: subprocess.Popen, request: str) -> float:
+def ask(worker: subprocess.Popen, request: str):
+    """The number, or the numbers, of its answer."""
     print(request, file=worker.stdin, flush=True)
-    return float(worker.stdout.readline())
+    return np.array(worker.stdout.readline().split(), float).squeeze()[()]
+
+
+def compare(workers: list, names: list[str], variant: str, rounds: int) -> None:
+    print(f"\n| {variant} | µs | 99% | worst | iterations | other's µs | other's iterations |"
+          " times faster: median | mean | 99% | worst |", "\n|" + " --- |" * 11)  # fmt: skip
+    gains = []
+    for name in names:
+        turns = np.array([[ask(w, f"{name} {variant}") for w in workers] for _ in range(rounds)])
+        ours, theirs = np.median(turns, axis=0)
+        gains.append(np.median(turns[:, 1, :4] / turns[:, 0, :4], axis=0))
+        cells = (*ours[[0, 2, 3, 4]], *theirs[[0, 4]], *gains[-1])
+        texts = (f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}" for cell in cells)
+        print(f"| {name} |", " | ".join(texts), "|", flush=True)
+    means = (f"{gain:.3g}" for gain in np.exp(np.mean(np.log(gains), axis=0)))
+    print("| geometric mean |" + " |" * 6, " | ".join(means), "|")
 
 
 def main() -> None:
+    from benchmarks.accuracy.plants import CLASSIC
     from fastmhe._problems import SUITE
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, help="the other checkout")
-    parser.add_argument("--rounds", type=int, default=21)
+    parser.add_argument("--rounds", type=int, default=11)
+    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, help="in place of each group's")
     options = parser.parse_args()
     os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
-    workers = [start(__file__, checkout) for checkout in (Path(__file__).parents[1], options.path)]
-    print("This checkout's time over the other's")
-    print("| |", " | ".join(SUITE), "| geometric mean |")
-    for variant in VARIANTS:
-        ratios = []
-        for name in SUITE:
-            times = [[ask(w, f"{name} {variant}") for w in workers] for _ in range(options.rounds)]
-            ratios.append(np.median([ours / theirs for ours, theirs in times]))
-        cells = [f"{ratio:.3f}" for ratio in (*ratios, np.exp(np.mean(np.log(ratios))))]
-        print(f"| {variant} |", " | ".join(cells), "|", flush=True)
+    workers = [start(__file__, checkout) for checkout in (CHECKOUT, options.path)]
+    names = {"suite": SUITE, "plants": [build.__name__ for build in CLASSIC], "rods": RODS}
+    for group in options.groups:
+        rounds = min(options.rounds, 3) if group == "rods" else options.rounds
+        for variant in options.variants or GROUPS[group]:
+            compare(workers, names[group], variant, rounds)
     for worker in workers:
         worker.communicate()
 

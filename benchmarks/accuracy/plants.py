@@ -160,16 +160,16 @@ def column():
     )  # fmt: skip
 
 
-def heat():
-    """A radiating rod of 50 cells, in kelvin, with three thermocouples."""
+def heat(cells=50, samples=100):
+    """A radiating rod, in kelvin, with a thermocouple in every twentieth cell."""
 
     def f(x, u, p):
         left, right = np.concatenate([u[0] + 0 * x[:1], x[:-1]]), np.concatenate([x[1:], x[-1:]])
         return 0.25 * (left - 2 * x + right) - 2e-12 * (x**4 - 300.0**4)
 
     return Plant(
-        f=f, h=lambda x, u, p: x[5::20], start=np.linspace(900, 400, 50), sd0=100, sdw=0.2, sdv=1,
-        dt=2.0, samples=100, inputs=lambda k: [900 + 200 * np.sin(k / 10)],
+        f=f, h=lambda x, u, p: x[5::20], start=np.linspace(900, 400, cells), sd0=100, sdw=0.2,
+        sdv=1, dt=2.0, samples=samples, inputs=lambda k: [900 + 200 * np.sin(k / 10)],
     )  # fmt: skip
 
 
@@ -220,6 +220,6 @@ def coarse_sensor():
     )  # fmt: skip
 
 
-_CLASSIC = [cstr, gas_2a_b, haldane, lorenz63, lorenz96, van_der_pol, falling_body, bearings]
-_CLASSIC += [orbit, pmsm, column, heat, robertson]
-PLANTS = {build.__name__: build for build in (*_CLASSIC, cosine, reactor, one_sided, coarse_sensor)}
+CLASSIC = [cstr, gas_2a_b, haldane, lorenz63, lorenz96, van_der_pol, falling_body, bearings]
+CLASSIC += [orbit, pmsm, column, heat, robertson]
+PLANTS = {build.__name__: build for build in (*CLASSIC, cosine, reactor, one_sided, coarse_sensor)}
