@@ -8,6 +8,7 @@ from fastmhe._ext.cpu import kernel_sets
 from fastmhe._schema.qp import ACTIVE_SET, AUTOMATIC, INTERIOR_POINT
 from fastmhe._schema.status import CONVERGED, INFEASIBLE, NOT_FINITE, STALLED
 from fastmhe._schema.tolerances import DIFFUSE
+from fastmhe._solver.qp import sparse_pattern
 
 every_kernel_set = pytest.mark.parametrize("kernels", kernel_sets())
 seeds = st.integers(0, 2**32 - 1)
@@ -52,6 +53,28 @@ def test_every_size_around_the_block_edges(kernels, mixed):
         assert call(qp, "solve") == CONVERGED
         assert kkt_error(problem, qp) < 1e-9, n
         assert not qp.solution.x[:, n:].any()
+
+
+@every_kernel_set
+@pytest.mark.parametrize("density", [0.03, 0.2])
+def test_products_that_skip_the_zeros_of_a_pattern(kernels, density):
+    for n in (9, 12, 13, 16, 19, 24, 25, 43):
+        rng = np.random.default_rng(n)
+        p = random_problem(rng, n, 4, width=0.3)
+        nonzero = (rng.random((n, n)) < density) | np.eye(n, dtype=bool)
+        p.A *= nonzero
+        p.lower[:, p.plain :] -= 10  # the trajectory that they held on has changed
+        p.upper[:, p.plain :] += 10
+        qp = load(p, kernels)
+        qp.dynamics.pattern = sparse_pattern(nonzero)
+        qp.dynamics.transposed_pattern = sparse_pattern(nonzero.T)
+        assert call(qp, "solve") == CONVERGED and not qp.in_root_form
+        assert kkt_error(p, qp) < 1e-9, n
+        assert not qp.solution.x[:, n:].any()
+        second = qp.solution.x[1, :n].copy()
+        call(qp, "relax")
+        call(qp, "tail_gradient")
+        np.testing.assert_allclose(qp.solution.costate[1, :n], tail_gradient(p, second), 1e-7, 1e-8)
 
 
 @every_kernel_set

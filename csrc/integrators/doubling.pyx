@@ -11,7 +11,7 @@ from libc.string cimport memcpy, memset
 from integrator_schema cimport (
     EXPLICIT_ERROR, FINEST_LEVEL, MOST_ATTEMPTS, ROUNDING, SENSITIVITY_ERROR, TINY, StepDoubling,
 )
-from integrators.newton cimport Int, subtract, worst
+from integrators.newton cimport Int, must_give_up, subtract, worst
 
 
 cdef void take_steps(
@@ -107,7 +107,7 @@ cdef void cross(
     Int known_stride,
 ) noexcept nogil:
     """Leaves each lane's map over its sample in `so_far`."""
-    cdef Int k, ld = self.ld
+    cdef Int k, attempts, ld = self.ld
     memcpy(self.points, x, count * ld * sizeof(double))
     memset(self.travel, 0, count * ld * sizeof(double))
     for k in range(count):
@@ -115,10 +115,10 @@ cdef void cross(
                self.columns * sizeof(double))
         self.level[k], self.remaining[k] = 0, <int64_t>1 << FINEST_LEVEL
         self.dt[k] = known[k * known_stride + self.dt_column]
-    for _ in range(MOST_ATTEMPTS):
+    for attempts in range(MOST_ATTEMPTS):
         while count and self.remaining[count - 1] <= 0:
             count -= 1
-        if not count:
+        if not count or (attempts and must_give_up(self.deadline)):
             return
         take_steps(self, count, self.points, w, w_stride, 1, self.whole)
         take_steps(self, count, self.points, w, w_stride, 0.5, self.first)

@@ -1,6 +1,7 @@
-# What both Newton iterations need: a dense linear solve, and the size of a step.
+# What the integrators share: a dense linear solve, the size of a step, and the time limit.
 
 from libc.math cimport fabs, isfinite
+from integrator_schema cimport Deadline
 
 ctypedef Py_ssize_t Int
 
@@ -41,3 +42,7 @@ cdef inline bint solve(double* rows, Int n, Int width) noexcept nogil:
 cdef inline double worst(double so_far, double ratio) noexcept nogil:
     """The larger magnitude, or NaN if either is NaN."""
     return so_far if fabs(ratio) <= so_far or so_far != so_far else fabs(ratio)
+
+
+cdef inline bint must_give_up(Deadline* deadline) noexcept nogil:
+    return deadline.limit > 0 and deadline.interrupts_model and deadline.clock() > deadline.time

@@ -13,7 +13,7 @@ from integrator_schema cimport (
     COLLOCATION_ITERATIONS, FINEST_LEVEL, MOST_ATTEMPTS, NEWTON_FLOOR, NEWTON_STEP, RADAU_ERROR,
     TINY, WIDE, Radau,
 )
-from integrators.newton cimport Int, solve, worst
+from integrators.newton cimport Int, must_give_up, solve, worst
 
 
 cdef void evaluate(Radau* self, Int count) noexcept nogil:
@@ -111,10 +111,12 @@ cdef double local_error(Radau* self, double h) noexcept nogil:
 
 
 cdef bint advance(Radau* self, double length) noexcept nogil:
-    cdef Int i, level = 0, n = self.rows, m = self.variables, width = 3 * n + 1 + m
+    cdef Int i, attempts, level = 0, n = self.rows, m = self.variables, width = 3 * n + 1 + m
     cdef int64_t ticks, remaining = <int64_t>1 << FINEST_LEVEL
     cdef double h, error
-    for _ in range(MOST_ATTEMPTS):
+    for attempts in range(MOST_ATTEMPTS):
+        if attempts and must_give_up(self.deadline):
+            break
         h, ticks = ldexp(length, -level), <int64_t>1 << (FINEST_LEVEL - level)
         error = NAN
         if collocate(self, h):

@@ -1,5 +1,7 @@
 # The C kernels. Their headers say what each computes.
 
+from libc.stdint cimport int64_t
+
 cdef extern from "kernels/vector.h" nogil:
     ctypedef Py_ssize_t Size
     void clear(Size ld, double* y)
@@ -31,3 +33,11 @@ cdef extern from "kernels/matrix.h" nogil:
     void sandwich(Size n, Size ld, const double* A, const double* P, double* scratch, double* out)
     void outer_products(int mode, Size n, Size ld, Size count, const double* X, const double* Y,
                         double* out)
+
+cdef extern from "kernels/sparse.h" nogil:
+    void sparse_combine(Size n, Size ld, const int64_t* pattern, const double* A, const double* x,
+                        const double* base, double* y)
+    void sparse_project(Size n, Size ld, const int64_t* pattern, const double* A, const double* x,
+                        double* y)
+    void sparse_sandwich(Size n, Size ld, const int64_t* pattern, const double* A, const double* P,
+                         double* scratch, double* out)

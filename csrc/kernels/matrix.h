@@ -11,10 +11,12 @@
 #define BLOCK_ROWS (LANES == 8 ? 8 : 4)
 #define BLOCK_WIDTH 3
 
-/* A matrix of scalars in either orientation: entry (i, j) is at[i * down + j * across]. */
+/* A matrix of scalars in either orientation: entry (i, j) is at[i * down + j * across]. If any
+ * columns are `listed`, a product takes only those. */
 typedef struct {
     const double *at;
     Size down, across;
+    const int64_t *listed;
 } Scalars;
 
 enum { OVERWRITE, ADD, SUBTRACT };
@@ -25,7 +27,8 @@ KERNEL void multiply_block(const int rows, const int width, const int mode, Size
     UNROLL for (int i = 0; i < rows; i++)
         UNROLL for (int v = 0; v < width; v++)
             sum[i][v] = mode == OVERWRITE ? (wide){0} : WIDE(out + i * ld + v * LANES);
-    _Pragma("GCC unroll 1") for (Size j = 0; j < depth; j++) {
+    _Pragma("GCC unroll 1") for (Size term = 0; term < depth; term++) {
+        Size j = S.listed ? S.listed[term] : term;
         wide along[BLOCK_WIDTH];
         UNROLL for (int v = 0; v < width; v++) along[v] = WIDE(M + j * ld + v * LANES);
         UNROLL for (int i = 0; i < rows; i++) {
@@ -100,21 +103,18 @@ KERNEL void sandwich(Size n, Size ld, const double *A, const double *P, double *
                      double *out) {
     if (ld == 4) {
         quad half[4] = {{0}}, full[4] = {{0}};
-        UNROLL for (int i = 0; i < n; i++) {
-            half[i] = P[4 * i] * QUAD(A);
-            UNROLL for (int j = 1; j < n; j++) half[i] += P[4 * i + j] * QUAD(A + 4 * j);
-        }
-        UNROLL for (int i = 0; i < n; i++) {
-            full[i] = A[i] * half[0];
-            UNROLL for (int j = 1; j < n; j++) full[i] += A[4 * j + i] * half[j];
-        }
+        /* Sums that start from zero are fused in only one way, so every caller rounds alike. */
+        UNROLL for (int i = 0; i < n; i++)
+            UNROLL for (int j = 0; j < n; j++) half[i] += P[4 * i + j] * QUAD(A + 4 * j);
+        UNROLL for (int i = 0; i < n; i++)
+            UNROLL for (int j = 0; j < n; j++) full[i] += A[4 * j + i] * half[j];
         if (n == 2) full[0] = SHUFFLE(full[0], full[1], 0, 4, 2, 3);
         else if (n > 2) symmetrize_tile(full);
         UNROLL for (int i = 0; i < n; i++) QUAD(out + 4 * i) = full[i];
         return;
     }
-    multiply(OVERWRITE, 0, n, ld, n, (Scalars){P, ld, 1}, A, scratch);
-    multiply(OVERWRITE, 1, n, ld, n, (Scalars){A, 1, ld}, scratch, out);
+    multiply(OVERWRITE, 0, n, ld, n, (Scalars){P, ld, 1, NULL}, A, scratch);
+    multiply(OVERWRITE, 1, n, ld, n, (Scalars){A, 1, ld, NULL}, scratch, out);
     symmetrize(n, ld, out);
 }
 
@@ -122,7 +122,7 @@ KERNEL void sandwich(Size n, Size ld, const double *A, const double *P, double *
 KERNEL void outer_products(const int mode, Size n, Size ld, Size count, const double *X,
                            const double *Y, double *out) {
     if (ld != 4) {
-        multiply(mode, 0, n, ld, count, (Scalars){X, 1, ld}, Y, out);
+        multiply(mode, 0, n, ld, count, (Scalars){X, 1, ld, NULL}, Y, out);
         return;
     }
     quad sum[4] = {{0}};

@@ -1,10 +1,11 @@
 /* The kernels in plain C99, for exported code on a processor or a compiler without vectors.
- * vector.h, graded.h and matrix.h say what each computes. */
+ * vector.h, graded.h, matrix.h and sparse.h say what each computes. */
 #ifndef FASTMHE_SCALAR_H
 #define FASTMHE_SCALAR_H
 
 #include <math.h>
 #include <stddef.h>
+#include <stdint.h>
 
 typedef ptrdiff_t Size;
 
@@ -143,6 +144,40 @@ static inline void outer_products(int mode, Size n, Size ld, Size count, const d
         for (Size j = 0; j < count; j++)
             axpy(ld, mode == SUBTRACT ? -X[j * ld + i] : X[j * ld + i], Y + j * ld, out + i * ld);
     }
+}
+
+static inline double sparse_dot(const int64_t *entry, const double *x, Size stride,
+                                const double *y) {
+    double sum = 0;
+    for (Size term = 2; term < 2 + entry[0]; term++) sum += x[entry[term] * stride] * y[entry[term]];
+    return sum;
+}
+
+static inline const int64_t *next_row(const int64_t *entry, Size i) {
+    return i % 4 == 3 ? entry + 2 + entry[0] : entry;
+}
+
+static inline void sparse_combine(Size n, Size ld, const int64_t *pattern, const double *A,
+                                  const double *x, const double *base, double *y) {
+    for (Size i = 0; i < n; pattern = next_row(pattern, i++))
+        y[i] = base[i] + sparse_dot(pattern, A + i, ld, x);
+}
+
+static inline void sparse_project(Size n, Size ld, const int64_t *pattern, const double *A,
+                                  const double *x, double *y) {
+    for (Size j = 0; j < n; pattern = next_row(pattern, j++))
+        y[j] = sparse_dot(pattern, A + j * ld, 1, x);
+}
+
+static inline void sparse_sandwich(Size n, Size ld, const int64_t *pattern, const double *A,
+                                   const double *P, double *scratch, double *out) {
+    const int64_t *entry = pattern;
+    for (Size c = 0; c < n; entry = next_row(entry, c++))
+        for (Size i = (Size)entry[1]; i < n; i++)
+            scratch[c * ld + i] = sparse_dot(entry, A + c, ld, P + i * ld);
+    for (Size i = 0; i < n; pattern = next_row(pattern, i++))
+        for (Size c = 0; c <= i; c++)
+            out[i * ld + c] = out[c * ld + i] = sparse_dot(pattern, A + i, ld, scratch + c * ld);
 }
 
 #endif

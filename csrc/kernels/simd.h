@@ -8,6 +8,7 @@
 #define FASTMHE_SIMD_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 #define KERNEL static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")

@@ -3,11 +3,11 @@
 
 from libc.math cimport INFINITY, copysign, fabs, isinf
 from kernels cimport Size
-from qp.riccati cimport solution_is_finite
-from qp.rows cimport is_hard, row_scale, rows_at, set_variance
+from qp.riccati cimport is_overdue, solution_is_finite
+from qp.rows cimport is_between, is_hard, row_scale, rows_at, set_variance, stages_with
 from qp_schema cimport (
     ACTIVATION, ACTIVE, CONVERGED, FEASIBILITY, INACTIVE, NOT_FINITE, ROUNDING, SATURATED, STALLED,
-    WIDE, Qp,
+    TIME_LIMIT, WIDE, Qp,
 )
 
 
@@ -37,17 +37,20 @@ cdef inline int possible_activity(Qp* qp, Size row) noexcept nogil:
 
 
 cdef inline void impose_guess(Qp* qp) noexcept nogil:
-    cdef Size i, k, row
-    for k in range(qp.stages):
-        for i in range(qp.quadratic_rows):
-            row = k * qp.rows + i
-            if qp.penalties.lower[row] == qp.penalties.upper[row]:
-                set_variance(qp, k, row, qp.penalties.variance[row])
-                qp.system.target[row] = qp.penalties.upper[row]
-            else:
+    cdef Size i, k, row, rows = qp.rows
+    cdef double* lower = qp.penalties.lower
+    cdef double* upper = qp.penalties.upper
+    for i in range(qp.quadratic_rows):
+        for k in range(qp.stages):
+            row = k * rows + i
+            if lower[row] < upper[row]:
                 set_variance(qp, k, row, INFINITY)
-        for i in range(qp.quadratic_rows, rows_at(qp, k)):
-            row = k * qp.rows + i
+            else:
+                set_variance(qp, k, row, qp.penalties.variance[row])
+                qp.system.target[row] = upper[row]
+    for i in range(qp.quadratic_rows, rows):
+        for k in range(stages_with(qp, i)):
+            row = k * rows + i
             impose_activity(qp, k, row, possible_activity(qp, row))
 
 
@@ -94,16 +97,18 @@ cdef inline int corrected_activity(Qp* qp, Size k, Size i) noexcept nogil:
 
 cdef inline Size correct_guess(Qp* qp) noexcept nogil:
     """Returns how many rows moved."""
-    cdef Size i, k, moved = 0
+    cdef Size i, k, row, rows = qp.rows, moved = 0
     cdef int activity
+    cdef double* value = qp.solution.value
     qp.work.immovable_rows = 0
-    if qp.quadratic_rows == qp.rows:
-        return 0
-    for k in range(qp.stages):
-        for i in range(qp.quadratic_rows, rows_at(qp, k)):
+    for i in range(qp.quadratic_rows, rows):
+        for k in range(stages_with(qp, i)):
+            row = k * rows + i
+            if qp.solution.activity[row] == INACTIVE and is_between(qp, row, value[row]):
+                continue
             activity = corrected_activity(qp, k, i)
-            if activity != qp.solution.activity[k * qp.rows + i]:
-                impose_activity(qp, k, k * qp.rows + i, activity)
+            if activity != qp.solution.activity[row]:
+                impose_activity(qp, k, row, activity)
                 moved += 1
     return moved
 
@@ -136,4 +141,6 @@ cdef inline Size solve_by_active_set(Qp* qp, Size max_iterations) noexcept nogil
             # The covariance form refuses dependent rows, so it enforces all that can move.
             doubtful = qp.in_root_form or qp.work.immovable_rows
             return STALLED if doubtful and not hard_rows_hold(qp) else CONVERGED
+        if is_overdue(qp):
+            return TIME_LIMIT
     return STALLED

@@ -4,8 +4,9 @@ from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 from kernels cimport Size, assign, rank_one
 from qp.covariance_form cimport predict_covariance
+from qp.information_form cimport sweep_tail
 from qp.noise cimport factor_noise
-from qp.riccati cimport TAIL, restart_factor, specialized
+from qp.riccati cimport restart_factor
 from qp.root_form cimport predicted_root, time_update
 from qp_schema cimport CANCELLATION, WIDEST, Qp
 
@@ -28,19 +29,19 @@ cdef inline bint cholesky(Size n, Size ld, double* P, double* diagonal) noexcept
     return True
 
 
-cdef inline bint root_from_covariance(Qp* qp, double* root, Size ld) noexcept nogil:
-    predict_covariance(qp, 0, qp.work.columns, qp.n, ld)
-    if not cholesky(qp.n, ld, qp.work.columns, qp.work.projection):
-        return False
-    memcpy(root, qp.work.columns, qp.n * ld * sizeof(double))
-    return True
+cdef inline bint root_from_covariance(Qp* qp, double* root, Size n, Size ld) noexcept nogil:
+    predict_covariance(qp, 0, qp.solution.next_covariance, n, ld)
+    memcpy(root, qp.solution.next_covariance, n * ld * sizeof(double))
+    return cholesky(n, ld, root, qp.work.projection)
 
 
 cdef inline void next_root(Qp* qp, double* out) noexcept nogil:
     """The root of the covariance of x[1] given stage 0: one step of the Kalman recursion."""
     factor_noise(qp, 0)
     if not qp.in_root_form:
-        if root_from_covariance(qp, out, 4) if qp.ld == 4 else root_from_covariance(qp, out, qp.ld):
+        if qp.ld == 4 and root_from_covariance(qp, out, qp.n, 4):
+            return
+        if qp.ld > 4 and root_from_covariance(qp, out, qp.n, qp.ld):
             return
         restart_factor(qp, True)
         qp.solver.factor_roots(qp, 0, 1)
@@ -48,17 +49,31 @@ cdef inline void next_root(Qp* qp, double* out) noexcept nogil:
     memcpy(out, predicted_root(qp, 0), qp.n * qp.ld * sizeof(double))
 
 
+cdef inline bint sized_tail(Qp* qp) noexcept nogil:
+    """It runs once per sample at most, so more sizes would only slow the build."""
+    if qp.n == 2:
+        return sweep_tail(qp, 2, 4)
+    if qp.ld == 4:
+        return sweep_tail(qp, qp.n, 4)
+    if qp.ld == 8:
+        return sweep_tail(qp, qp.n, 8)
+    if qp.ld == 16:
+        return sweep_tail(qp, qp.n, 16)
+    return sweep_tail(qp, qp.n, max(qp.ld, 24))
+
+
 cdef inline void tail_gradient(Qp* qp) noexcept nogil:
     """Sets costate[1] to the gradient at x[1] of the relaxed optimal cost of stages 1 and later.
 
     The QP must be linearised again afterwards.
     """
-    if not qp.in_root_form and specialized(qp, TAIL, False):
+    if not qp.in_root_form and sized_tail(qp):
         qp.factored_stages += qp.stages - 1
         return
     # The same problem with a first stage that leads to x[1] for certain.
     memset(qp.dynamics.noise_variance, 0, qp.nw * sizeof(double))
     memset(qp.dynamics.prior_root, 0, qp.n * qp.ld * sizeof(double))
+    qp.dynamics.has_prior_covariance = False
     memset(qp.dynamics.A, 0, qp.n * qp.ld * sizeof(double))
     assign(qp.ld, 1, qp.solution.x + qp.ld, qp.dynamics.b)
     qp.factored = 0

@@ -6,7 +6,7 @@ from kernels cimport Size, clear, combine, dot
 from qp.householder cimport triangularize
 from qp.riccati cimport restart_factor
 from qp.root_form cimport load_row, stage_root, undo_rows, undo_time_update
-from qp.rows cimport center, rows_at, set_variance
+from qp.rows cimport center, rows_at, set_variance, stages_with
 from qp_schema cimport Qp
 
 
@@ -21,14 +21,14 @@ cdef inline void relax(Qp* qp) noexcept nogil:
     qp.relaxed_rows = 0
     if qp.quadratic_rows == qp.rows:
         return
-    for k in range(qp.stages):
-        for i in range(qp.quadratic_rows, rows_at(qp, k)):
+    for i in range(qp.quadratic_rows, qp.rows):
+        for k in range(stages_with(qp, i)):
             row = k * qp.rows + i
             variance = qp.penalties.nominal[row]
-            middle = center(qp, row)
-            if not isfinite(middle):
+            if variance < INFINITY and not isfinite(center(qp, row)):
                 variance = INFINITY
             elif variance < INFINITY:
+                middle = center(qp, row)
                 variance = max(
                     variance, fabs(qp.solution.value[row] - middle) / qp.penalties.slope[row]
                 )

@@ -3,9 +3,10 @@
 # filter: each row adds to H, and each noise takes from it as a measurement would from P.
 
 from libc.math cimport INFINITY
-from kernels cimport Size, axpy, clear, combine, sandwich, transpose
+from kernels cimport Size, axpy, clear
 from qp.downdates cimport apply_pending, matrix_times, subtract_square
 from qp.rows cimport Direction, add_row, along, direction, peak_along, row_direction
+from qp.transition cimport step_costate, step_information
 from qp_schema cimport CANCELLATION, Qp
 
 
@@ -75,7 +76,6 @@ cdef inline bint sweep_tail(Qp* qp, Size n, Size ld) noexcept nogil:
     """Leaves g in costate[1]."""
     cdef Size k
     cdef double* H = qp.work.information
-    cdef double* transposed = qp.work.transposed
     cdef double* peak = qp.work.information_peak
     cdef double* g = qp.solution.costate + (qp.stages - 1) * ld
     for k in range(ld):
@@ -86,9 +86,8 @@ cdef inline bint sweep_tail(Qp* qp, Size n, Size ld) noexcept nogil:
         if k + 1 < qp.stages:
             if not minimize_over_noises(qp, k, H, g, peak, n, ld):
                 return False
-            transpose(n, ld, qp.dynamics.A + k * n * ld, transposed)
-            sandwich(n, ld, transposed, H, qp.work.product, H)
-            combine(ld, n, 1, transposed, g, NULL, g - ld)
+            step_information(qp, k, H, n, ld)
+            step_costate(qp, k, g, g - ld, n, ld)
             g -= ld
         if not add_row_costs(qp, k, H, g, n, ld):
             return False

@@ -9,11 +9,11 @@ from qp.barrier cimport (
     center_sides, collect_sides, complementarity_after, is_smooth, largest_dual, move_sides,
     newton_point_holds, read_activities, recover_steps, set_barrier_targets, set_barrier_variances,
 )
-from qp.riccati cimport solution_is_finite
+from qp.riccati cimport is_overdue, solution_is_finite
 from qp.rows cimport center, rows_at, set_variance
 from qp_schema cimport (
     ACTIVATION, ACTIVE, CONVERGED, FRACTION_TO_BOUNDARY, INACTIVE, INFEASIBLE, INTERIOR_ITERATIONS,
-    MEHROTRA_ITERATIONS, NOT_FINITE, SHORT_STEP, STALLED, STEEP, Qp,
+    MEHROTRA_ITERATIONS, NOT_FINITE, SHORT_STEP, STALLED, STEEP, TIME_LIMIT, Qp,
 )
 
 
@@ -52,6 +52,10 @@ cdef inline Size solve_by_interior_point(Qp* qp, double tolerance) noexcept nogi
     if qp.work.inequality_count == 0:
         return CONVERGED
     for iteration in range(INTERIOR_ITERATIONS):
+        if is_overdue(qp):
+            if iteration:
+                read_activities(qp)
+            return TIME_LIMIT
         qp.interior_iterations += 1
         set_barrier_variances(qp)
         set_barrier_targets(qp, 0, False)

@@ -3,9 +3,10 @@
 # is the filter's, and N is the covariance of the costate.
 
 from libc.math cimport INFINITY
-from kernels cimport Size, assign, axpy, clear, combine, dot, rank_one, sandwich, transpose
+from kernels cimport Size, assign, axpy, clear, combine, dot, rank_one
 from qp.covariances cimport smooth_covariance, start_smoothing
 from qp.rows cimport add_row, along, row_direction
+from qp.transition cimport step_information
 from qp_schema cimport Qp
 
 
@@ -44,8 +45,7 @@ cdef inline void sweep_variances(Qp* qp, double* out, Size n, Size ld) noexcept 
                 out[k * qp.rows + i] = variance - variance * variance * square(
                     qp, N, qp.dynamics.G + k * qp.G_stride + j * ld, n, ld
                 )
-            transpose(n, ld, qp.dynamics.A + k * n * ld, qp.work.transposed)
-            sandwich(n, ld, qp.work.transposed, N, qp.work.product, N)
+            step_information(qp, k, N, n, ld)
         for i in range(qp.state_rows):
             if i < qp.dense_rows:
                 combine(ld, n, 1, P, row_direction(qp, k, i, ld).entries, NULL, spread)

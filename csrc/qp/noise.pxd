@@ -12,6 +12,8 @@ cdef inline double factor_noise(Qp* qp, Size k) noexcept nogil:
     cdef double total, linear, strongest = 0
     cdef double* variance = qp.factor.noise_variance + k * qp.nw
     cdef double* gain = qp.factor.noise_gain + k * (qp.rows - qp.state_rows) - qp.state_rows
+    if qp.rows == qp.state_rows:
+        return 0
     for j in range(qp.nw):
         variance[j] = qp.dynamics.noise_variance[k * qp.nw + j]
     for i in range(qp.state_rows, qp.rows):
@@ -50,6 +52,13 @@ cdef inline bint noise_forward(Qp* qp, Size k, double* linear) noexcept nogil:
             linear[j] += qp.system.linear[row]
             moved = True
     return moved
+
+
+cdef inline void move_noise(Qp* qp, Size k, double* gradient) noexcept nogil:
+    """As a linear cost with this gradient does."""
+    cdef Size j
+    for j in range(qp.nw):
+        qp.solution.w[k * qp.nw + j] -= qp.factor.noise_variance[k * qp.nw + j] * gradient[j]
 
 
 cdef inline void noise_backward(Qp* qp, Size k, double* gradient) noexcept nogil:
@@ -95,6 +104,22 @@ cdef inline void noise_gradient(
             gradient[j] = G[j * ld + i] * costate[i]
     else:
         project(ld, qp.nw, G, costate, gradient)
+
+
+cdef inline void smooth_noise(Qp* qp, Size k, double* costate, Size ld) noexcept nogil:
+    """w[k] for a QP without rows on noises, from the next stage's costate."""
+    cdef Size i, j
+    cdef double* G = qp.dynamics.G + k * qp.G_stride
+    cdef double* variance = qp.factor.noise_variance + k * qp.nw
+    cdef double* w = qp.solution.w + k * qp.nw
+    if qp.sparse_noise:
+        for j in range(qp.nw):
+            i = qp.dynamics.noise_state[j]
+            w[j] = -variance[j] * (G[j * ld + i] * costate[i])
+    else:
+        project(ld, qp.nw, G, costate, qp.work.gradient)
+        for j in range(qp.nw):
+            w[j] = -variance[j] * qp.work.gradient[j]
 
 
 cdef inline void add_noise_covariance(Qp* qp, Size k, double* P, Size n, Size ld) noexcept nogil:

@@ -1,7 +1,7 @@
 # The QP's objective at its solution, and the merit of a trial point.
 
 from libc.float cimport DBL_MIN
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fabs
 from kernels cimport Size, assign, clear, combine, dot, weighted_square
 from qp.noise cimport add_noise
 from qp.rows cimport is_hard, row_scale, rows_at
@@ -9,10 +9,10 @@ from qp_schema cimport INACTIVE, Qp
 
 
 cdef inline double outside(Qp* qp, Size row, double value) noexcept nogil:
-    # NaN must come through, and max() would drop it.
-    if value < qp.penalties.lower[row]:
-        return qp.penalties.lower[row] - value
-    return 0 if value <= qp.penalties.upper[row] else value - qp.penalties.upper[row]
+    # Without a branch on the residual's sign, which no processor can foresee. NaN comes through.
+    cdef double lower = qp.penalties.lower[row], upper = qp.penalties.upper[row]
+    cdef double raised = lower if lower > value else value
+    return fabs(value - (upper if upper < raised else raised))
 
 
 cdef inline double penalty(Qp* qp, Size row, double distance) noexcept nogil:
@@ -35,14 +35,12 @@ cdef inline double noise_and_prior_cost(Qp* qp, double* eta, double* w) noexcept
 
 cdef inline double objective(Qp* qp) noexcept nogil:
     """At the solution."""
-    cdef Size i, k, row
+    cdef Size row
     cdef double distance, total = noise_and_prior_cost(qp, qp.solution.eta, qp.solution.w)
-    for k in range(qp.stages):
-        for i in range(rows_at(qp, k)):
-            row = k * qp.rows + i
-            distance = outside(qp, row, qp.solution.value[row])
-            if distance != 0:
-                total += penalty(qp, row, distance)
+    for row in range((qp.stages - 1) * qp.rows + qp.state_rows):
+        distance = outside(qp, row, qp.solution.value[row])
+        if distance != 0:
+            total += penalty(qp, row, distance)
     return total
 
 

@@ -3,5 +3,5 @@
 from qp.solver cimport describe_solver
 
 
-def describe(size_t address):
-    return describe_solver(address)
+def describe(size_t address, Py_ssize_t n):
+    return describe_solver(address, n)

@@ -3,48 +3,9 @@
 from libc.math cimport isfinite
 from libc.stdint cimport int64_t
 from kernels cimport Size, clear
-from qp.covariance_form cimport sweep_backwards, sweep_forwards
-from qp.information_form cimport sweep_tail
 from qp.root_form cimport factor_root, set_widths
 from qp.root_solve cimport filter_roots, smooth_roots
 from qp_schema cimport Qp
-
-
-cdef enum Sweep:
-    FORWARDS, BACKWARDS, TAIL
-
-
-cdef inline bint sweep(Qp* qp, Sweep kind, bint filtering, Size n, Size ld) noexcept nogil:
-    if kind == FORWARDS:
-        return sweep_forwards(qp, filtering, n, ld)
-    if kind == TAIL:
-        return sweep_tail(qp, n, ld)
-    sweep_backwards(qp, n, ld)
-    return True
-
-
-cdef inline bint specialized(Qp* qp, Sweep kind, bint filtering) noexcept nogil:
-    """Each call is inlined with its constant sizes."""
-    cdef Size n = qp.n
-    if n == 1:
-        return sweep(qp, kind, filtering, 1, 4)
-    if n == 2:
-        return sweep(qp, kind, filtering, 2, 4)
-    if n == 3:
-        return sweep(qp, kind, filtering, 3, 4)
-    if n == 4:
-        return sweep(qp, kind, filtering, 4, 4)
-    if qp.ld == 8:
-        return sweep(qp, kind, filtering, n, 8)
-    if qp.ld == 16:
-        return sweep(qp, kind, filtering, n, 16)
-    if kind == TAIL:  # runs once per sample, so more sizes would only slow the build
-        return sweep(qp, kind, filtering, n, max(qp.ld, 24))
-    if qp.ld == 24:
-        return sweep(qp, kind, filtering, n, 24)
-    if qp.ld == 32:
-        return sweep(qp, kind, filtering, n, 32)
-    return sweep(qp, kind, filtering, n, max(qp.ld, 40))
 
 
 cdef inline void restart_factor(Qp* qp, bint in_root_form) noexcept nogil:
@@ -62,14 +23,6 @@ cdef inline bint starts_in_root_form(Qp* qp) noexcept nogil:
     for i in range(qp.n):
         needed |= qp.dynamics.prior_shift[i] != 0
     return needed
-
-
-cdef inline int64_t filter_covariances(Qp* qp, int64_t solves) noexcept nogil:
-    return specialized(qp, FORWARDS, solves)
-
-
-cdef inline void smooth_covariances(Qp* qp) noexcept nogil:
-    specialized(qp, BACKWARDS, False)
 
 
 cdef inline void factor_roots(Qp* qp, int64_t first, int64_t stop) noexcept nogil:
@@ -101,6 +54,10 @@ cdef inline void riccati(Qp* qp, int64_t solves) noexcept nogil:
     elif solves:
         qp.solver.smooth_covariances(qp)
     qp.factored = qp.stages
+
+
+cdef inline bint is_overdue(Qp* qp) noexcept nogil:
+    return qp.deadline.limit > 0 and qp.deadline.clock() > qp.deadline.time
 
 
 cdef inline bint solution_is_finite(Qp* qp) noexcept nogil:

@@ -33,8 +33,17 @@ cdef inline Size rows_at(Qp* qp, Size k) noexcept nogil:
     return qp.rows if k + 1 < qp.stages else qp.state_rows
 
 
+cdef inline Size stages_with(Qp* qp, Size i) noexcept nogil:
+    """A loop over the stages of one row is longer than one over the rows of a stage."""
+    return qp.stages if i < qp.state_rows else qp.stages - 1
+
+
 cdef inline double* dense_row(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
     return qp.residuals.C + (k * qp.dense_rows + i) * ld
+
+
+cdef inline Direction whole_row(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
+    return Direction(dense_row(qp, k, i, ld), -1, 0)
 
 
 cdef inline Direction row_direction(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
@@ -58,6 +67,10 @@ cdef inline void set_variance(Qp* qp, Size k, Size row, double variance) noexcep
 
 cdef inline double center(Qp* qp, Size row) noexcept nogil:
     return (qp.penalties.lower[row] + qp.penalties.upper[row]) / 2
+
+
+cdef inline bint is_between(Qp* qp, Size row, double value) noexcept nogil:
+    return qp.penalties.lower[row] <= value <= qp.penalties.upper[row]
 
 
 cdef inline bint is_hard(Qp* qp, Size row) noexcept nogil:

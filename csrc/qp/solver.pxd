@@ -9,15 +9,16 @@ from qp.covariances cimport all_covariances, last_covariance, relax
 from qp.interior_point cimport solve_without_inequalities
 from qp.marginals cimport row_variances
 from qp.objective cimport merit, objective
-from qp.riccati cimport factor_roots, filter_covariances, riccati, smooth_covariances, solve_roots
+from qp.riccati cimport factor_roots, riccati, solve_roots
 from qp.root_form cimport Rotation, RowUpdate
 from qp.rows cimport row_scale
 from qp.strategy cimport prepare, solve
+from qp.sweeps cimport filter_covariances, smooth_covariances, specialize_sweeps
 from qp_schema cimport QpSolver
 
 
-cdef inline tuple describe_solver(size_t address):
-    """Fills in a QpSolver. Returns the sizes of the records that only these units read."""
+cdef inline tuple describe_solver(size_t address, Py_ssize_t n):
+    """Fills in a QpSolver for n states. Returns the sizes of the records that only it reads."""
     cdef QpSolver* solver = <QpSolver*>address
     solver.solve = solve
     solver.solve_without_inequalities = solve_without_inequalities
@@ -34,6 +35,7 @@ cdef inline tuple describe_solver(size_t address):
     solver.tail_gradient = tail_gradient
     solver.filter_covariances = filter_covariances
     solver.smooth_covariances = smooth_covariances
+    specialize_sweeps(solver, n)
     solver.factor_roots = factor_roots
     solver.solve_roots = solve_roots
     return sizeof(RowUpdate), sizeof(Rotation), sizeof(Inequality)

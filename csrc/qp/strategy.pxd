@@ -6,12 +6,12 @@ from qp.active_set cimport hard_rows_hold, impose_guess, solve_by_active_set
 from qp.interior_point cimport solve_by_interior_point
 from qp_schema cimport (
     ACTIVE_SET, ACTIVE_SET_ITERATIONS, AUTOMATIC, CONVERGED, CROSSOVER, INFEASIBLE, ROUNDING,
-    STALLED, Qp,
+    STALLED, TIME_LIMIT, Qp,
 )
 
 
 cdef inline int64_t solve(Qp* qp) noexcept nogil:
-    """Returns CONVERGED, INFEASIBLE, STALLED or NOT_FINITE."""
+    """Returns CONVERGED, INFEASIBLE, STALLED, TIME_LIMIT or NOT_FINITE."""
     cdef Size status
     if qp.method == ACTIVE_SET:
         return solve_by_active_set(qp, 10 * ACTIVE_SET_ITERATIONS)
@@ -20,10 +20,12 @@ cdef inline int64_t solve(Qp* qp) noexcept nogil:
         if status != STALLED:
             return status
         # A rough solution is enough to tell the active set, which then gives the exact one.
-        if solve_by_interior_point(qp, CROSSOVER) == INFEASIBLE:
-            return INFEASIBLE
-        if solve_by_active_set(qp, ACTIVE_SET_ITERATIONS // 3) == CONVERGED:
-            return CONVERGED
+        status = solve_by_interior_point(qp, CROSSOVER)
+        if status == INFEASIBLE or status == TIME_LIMIT:
+            return status
+        status = solve_by_active_set(qp, ACTIVE_SET_ITERATIONS // 3)
+        if status == CONVERGED or status == TIME_LIMIT:
+            return status
     status = solve_by_interior_point(qp, ROUNDING)
     return INFEASIBLE if status == CONVERGED and not hard_rows_hold(qp) else status
 

@@ -154,6 +154,27 @@ def _noise(memory: Memory, stages: int) -> Snapshot:
     return saved
 
 
+def _warm_start(memory: Memory, stages: int) -> Iterator[tuple[Any, str, Snapshot]]:
+    """Views that count only while a flag is set, after the flag's owner and name."""
+    est, unpadded = memory.est, slice(memory.layout.n)
+    base = est.solver.sqp.search.base
+    views = {"solver_base_states": base.x[:stages, unpadded], "solver_base_w": base.w[:stages]}
+    yield est.solver.nlp, "resumes_at_base", views
+    for key, prior in (("prior", est.window.prior), ("next_prior", est.arrival.next)):
+        yield prior, "has_covariance", {f"solver_{key}_covariance": prior.covariance[:, unpadded]}
+
+
+def _put_warm_start(memory: Memory, snapshot: Snapshot, stages: int) -> None:
+    for owner, flag, views in _warm_start(memory, stages):
+        for key in views.keys() & snapshot.keys():
+            if views[key].size:
+                views[key][:] = _fitting(snapshot, key, views[key].shape)
+                setattr(owner, flag, True)
+            if not np.isfinite(views[key]).all():
+                raise ValueError(f"{key} is not finite")
+    memory.est.solver.sqp.search.base.w[memory.est.window.noise_variance == 0] = 0
+
+
 def _put_given_noise(memory: Memory, snapshot: Snapshot, stages: int) -> None:
     window, G = memory.est.window, memory.est.solver.nlp.qp.dynamics.G
     places = {"given_variance": window.given_variance[:stages]}
@@ -183,6 +204,12 @@ def take(memory: Memory) -> Snapshot:
         **{key: np.array(attrgetter(place)(memory)) for key, place in _numbers(memory).items()},
         **{key: array.copy() for key, array in _arrays(memory, stages)},
         **_noise(memory, stages),
+        **{
+            key: view.copy()
+            for owner, flag, views in _warm_start(memory, stages)
+            for key, view in views.items()
+            if getattr(owner, flag)
+        },
         # Limits on x, w, g and h - y. Infinity where a sample has none.
         "bounded": np.array(list(bounds), str),
         "lower": est.window.penalties.lower[:stages, list(bounds.values())],
@@ -250,6 +277,7 @@ def put(memory: Memory, snapshot: Snapshot) -> None:
     w = _fitting(snapshot, "w", (stages, len(noise.variance)))
     w = (np.linalg.inv(_factors(memory, stages)) @ w[..., None])[..., 0]
     est.iterate.w[: stages - 1] = np.where(est.window.noise_variance[:stages] > 0, w, 0)[:-1]
+    _put_warm_start(memory, snapshot, stages)
     if "solver_noise_scale" in snapshot:
         est.window.scales.noise[:] = _fitting(snapshot, "solver_noise_scale", noise.variance.shape)
     if est.is_filter or (stages == est.full and not est.arrival.next_ready):

@@ -9,6 +9,7 @@ import numpy as np
 from fastmhe._codegen.layout import aligned_zeros, padded
 from fastmhe._model.stage import Adaptive, Compiled, Eliminated, Implicit, Ramped, StageFunction
 from fastmhe._schema import integrators as schema
+from fastmhe._schema.deadline import Deadline
 from fastmhe._schema.window import ModelFunction
 
 # For each kind, its extension module and file in csrc/integrators, and its function there.
@@ -120,7 +121,7 @@ def wrapped(function: StageFunction, inner: Compiled, estimated: int, lanes: int
         assert isinstance(function, Ramped)
         memory, limits = _ramp(function, unknowns, lanes), None if limits is None else limits[:, 1:]
     call = ModelFunction(call=inner.address, context=inner.context, size=inner.size)
-    memory.assign(inner=call, unknowns=unknowns, stride=padded(unknowns))
+    memory.assign(inner=call, deadline=Deadline(), unknowns=unknowns, stride=padded(unknowns))
     return replace(
         inner,
         address=importlib.import_module(f"fastmhe._ext.{UNITS[type(function)][0]}").ADDRESS,
@@ -131,4 +132,5 @@ def wrapped(function: StageFunction, inner: Compiled, estimated: int, lanes: int
         affine=inner.affine and isinstance(function, Ramped),
         smooth=inner.smooth and isinstance(function, Ramped),
         limits=limits,
+        integrators=(memory, *inner.integrators),
     )

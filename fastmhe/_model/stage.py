@@ -11,6 +11,7 @@ import numpy as np
 
 from fastmhe._model.graph import Dependence, Expression, Leaf
 from fastmhe._model.parameters import Shapes, grouped
+from fastmhe._schema.integrators import Wrapper
 
 MAX_DIMENSION = 500
 MAX_OPERATIONS = 1_000_000
@@ -81,6 +82,10 @@ class StageFunction:
         """For each value, the only unknown that it depends on, or -1."""
         return [-1] * self.size
 
+    def sparsity(self, estimated: tuple[str, ...]) -> np.ndarray:
+        """For dynamics: where the square Jacobian by the unknowns may not be zero."""
+        return np.ones((self.size + len(estimated),) * 2, bool)
+
 
 @dataclass(frozen=True)
 class Traced(StageFunction):
@@ -97,6 +102,21 @@ class Traced(StageFunction):
         reach = self.expression.reach(self.signature.unknowns(estimated))
         masks = [reach[output] for output in self.expression.outputs]
         return [mask.bit_length() - 1 if mask.bit_count() == 1 else -1 for mask in masks]
+
+    def sparsity(self, estimated: tuple[str, ...]) -> np.ndarray:
+        reach, n = (
+            self.expression.reach(self.signature.unknowns(estimated)),
+            self.size + len(estimated),
+        )
+        masks = b"".join(reach[i].to_bytes(n // 8 + 1, "little") for i in self.expression.outputs)
+        bits = np.unpackbits(np.frombuffer(masks, np.uint8), bitorder="little")
+        direct = np.eye(n, dtype=np.float32)
+        direct[: self.size] += bits.reshape(self.size, -1)[:, :n]
+        # Each of RK4's four stages passes a change on once more.
+        reached = direct
+        for digit in f"{min(4 * self.substeps, n):b}"[1:]:
+            reached = np.sign(reached @ reached @ direct if digit == "1" else reached @ reached)
+        return reached > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +142,11 @@ class Linear(StageFunction):
     def sole_unknowns(self, estimated: tuple[str, ...]) -> list[int]:
         read = [np.flatnonzero(row) for row in self.matrix[:, : self.signature.nx]]
         return [int(states[0]) if len(states) == 1 else -1 for states in read]
+
+    def sparsity(self, estimated: tuple[str, ...]) -> np.ndarray:
+        if self.continuous or estimated:
+            return super().sparsity(estimated)
+        return self.matrix[:, : self.size] != 0
 
 
 @dataclass(frozen=True)
@@ -209,6 +234,7 @@ class Compiled:
     # The lower and upper bounds of the unknowns, for finite differences to stay within.
     limits: np.ndarray | None = None
     smooth: bool = False  # known to be so everywhere
+    integrators: tuple[Wrapper, ...] = ()
 
     def stay_within(self, bounds: tuple[np.ndarray, np.ndarray]) -> None:
         if self.limits is not None:

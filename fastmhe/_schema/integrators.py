@@ -1,6 +1,7 @@
 """The integrators of csrc/integrators. Each is a stage function around an inner one."""
 
 from fastmhe._codegen.structs import Doubles, Integers, Matrix, Struct, Vector
+from fastmhe._schema.deadline import Deadline
 from fastmhe._schema.window import ModelFunction
 
 
@@ -8,6 +9,7 @@ class Wrapper(Struct):
     """The inner function has `rows` values, and `variables` unknowns, padded to `ld`."""
 
     inner: ModelFunction
+    deadline: Deadline
     rows: int
     variables: int
     ld: int

@@ -36,6 +36,7 @@ from fastmhe._codegen.structs import (
     Struct,
     Vector,
 )
+from fastmhe._schema.deadline import Deadline
 
 AUTOMATIC, INTERIOR_POINT, ACTIVE_SET = range(3)
 # Where a row's value lies: between its limits, on the quadratic part or the limit, or on the
@@ -47,7 +48,12 @@ class Dynamics(Struct, embedded=True):
     prior_mean: Vector
     prior_root: Matrix
     prior_shift: Vector
+    has_prior_covariance: bool
+    prior_covariance: Matrix  # the root's square
     A: Stack
+    # Where A and its transpose may be nonzero, as csrc/kernels/sparse.h lists it. Empty if dense.
+    pattern: Integers
+    transposed_pattern: Integers
     G: Stack
     b: Matrix
     noise_variance: Matrix
@@ -89,6 +95,7 @@ class Solution(Struct, embedded=True):
     # The Kalman prediction of x[1] is next_mean plus its root times next_shift.
     next_mean: Vector
     next_shift: Vector
+    next_covariance: Matrix  # which `next_root` leaves here, in covariance form
 
 
 class KktSystem(Struct, embedded=True):
@@ -103,7 +110,7 @@ class Factor(Struct, embedded=True):
     covariance: Matrix  # each stage's filtered covariance; in root form, its square root
     gain: Stack  # covariance times row, as it was when the row was taken in
     precision: Matrix  # 1 / (the row's variance + its predicted variance)
-    noise_variance: Matrix  # given the rows on that noise
+    noise_variance: Matrix  # given the rows on that noise; without any, that of the dynamics
     noise_gain: Matrix
     peak: Vector  # each state's largest variance so far
     scale: Vector  # each state's predicted deviation at the last stage, unless that is wide
@@ -172,7 +179,7 @@ def qp_output(qp: "Qp", out: Doubles) -> None: ...
 
 
 class QpSolver(Struct):
-    """The routines of csrc/qp, built for one instruction set. Their docstrings are there."""
+    """The routines of csrc/qp, for one instruction set and size. Their docstrings are there."""
 
     solve: Annotated[Routine, qp_solve]
     solve_without_inequalities: Annotated[Routine, qp_action]
@@ -221,6 +228,7 @@ class Qp(Struct):
     condition: float  # how much of the precision the last factorization used up
 
     solver: QpSolver
+    deadline: Deadline
     dynamics: Dynamics
     residuals: Residuals
     penalties: Penalties

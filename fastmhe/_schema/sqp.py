@@ -18,8 +18,6 @@ from fastmhe._schema.window import Iterate, Window
 
 @Convention
 def linearize_call(problem: Address, iterate: Iterate, qp: Qp) -> None: ...
-@Convention
-def clock_call() -> float: ...  # type: ignore[empty-body]
 
 
 class Cuts(Struct):
@@ -56,7 +54,8 @@ class Nlp(Struct):
     cuts: Cuts
     affine: bool
     reweights: bool  # the QP reads the window's own rows, and some have a Cauchy loss
-    prepared: bool  # the QP is linearised and factored, but for the newest measurement
+    resumes_at_base: bool  # the next solve starts where the last step did, and not at the iterate
+    prepared: bool  # the QP is linearised at that start, but for the newest measurement
 
 
 class LineSearch(Struct):
@@ -78,6 +77,7 @@ class Anderson(Struct):
     remembered: int
     goals: Matrix
     steps: Matrix
+    metric: Vector
     gram: Matrix
     system: Matrix
     goal: Iterate
@@ -88,13 +88,11 @@ class Sqp(Struct):
     max_iter: int
     one_step: bool
     reuse: bool  # only benchmarks and tests turn off the reuse of factorizations
-    clock: Annotated[Routine, clock_call]
-    time_limit: float
-    deadline: float
     search: LineSearch
     anderson: Anderson
     # Of the last solve.
     cost: float
+    last_step: float  # its size
     met_break: bool
     edge_state: int  # the state most held back by the edge of the model's domain, or -1
     # Since the last estimate.

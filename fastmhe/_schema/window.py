@@ -19,6 +19,7 @@ from fastmhe._codegen.structs import (
     Struct,
     Vector,
 )
+from fastmhe._schema.deadline import Deadline
 from fastmhe._schema.qp import Penalties
 
 # A state is lost while its variance has outgrown both its resolution and its least variance. Once
@@ -105,8 +106,11 @@ class Plant(Struct):
     dt: float
     has_instants: bool  # some step has had dt = 0, over which the state stays and no noise enters
     dynamics: ModelFunction
+    pattern: Integers  # as for a QP's A
+    transposed_pattern: Integers
     output: ModelFunction
     constraint: ModelFunction
+    deadline: Deadline
     layers: Layers
     angles: Integers
     quaternions: Quaternions
@@ -150,6 +154,10 @@ class Prior(Struct):
     root: Matrix
     shift: Vector
     follows_iterate: bool  # the mean is wherever the first state is
+    # The covariance that the last window predicted, if `root` is its root. A factor that starts
+    # from it is, to the last digit, the rest of that window's.
+    has_covariance: bool
+    covariance: Matrix  # empty under other arrival costs
 
 
 class Scales(Struct):

@@ -36,11 +36,12 @@ def advance_filter(nlp: Nlp, iterate: Iterate, arrival: Arrival, sample: Sample)
 
 
 @native
-def advance_window(solver: Solver, iterate: Iterate, sample: Sample) -> None:
+def advance_window(solver: Solver, iterate: Iterate, sample: Sample, extends: bool) -> None:
+    """If it `extends` the last linearisation, the step into the last estimate is taken again."""
     nlp, window, x = solver.nlp, solver.nlp.window, iterate.x
     last, predicted = window.stages - 1, nlp.qp.dynamics.b
     solver.method.close_stage(solver.method.context, iterate, last)
-    predict_states(window, iterate, nlp.qp.dynamics, last, last + 1)
+    predict_states(window, iterate, nlp.qp.dynamics, max(last - extends, 0), last + 1)
     copy(predicted[last] if all_finite(predicted[last]) else x[last], x[last + 1])
     append_stage(nlp, iterate, last + 1, sample.known)
     clip_stages(window, x, last + 1, last + 2)

@@ -2,6 +2,8 @@
 
 from fastmhe._codegen.jit import exported
 from fastmhe._schema.sqp import Nlp, Sqp
+from fastmhe._schema.status import CONVERGED
+from fastmhe._schema.tolerances import WIDE
 from fastmhe._schema.window import Iterate
 from fastmhe._solver.linearize import linearize, linearize_rows
 from fastmhe._solver.sqp.loop import solve_nlp
@@ -16,7 +18,13 @@ def solve(nlp: Nlp, iterate: Iterate, sqp: Sqp, changed: int) -> int:
     else:
         linearize(window, iterate, qp)
     nlp.prepared = False
-    return solve_nlp(nlp, iterate, sqp, sqp.tol, sqp.max_iter)
+    status = solve_nlp(nlp, iterate, sqp, sqp.tol, sqp.max_iter)
+    # An affine problem's one step can be so long that its base would cost digits.
+    is_near = status == CONVERGED and sqp.last_step < WIDE
+    nlp.resumes_at_base = is_near and not (
+        sqp.one_step or sqp.met_break or window.invariants.rows.size
+    )
+    return status
 
 
 @exported

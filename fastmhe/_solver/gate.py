@@ -176,7 +176,7 @@ def restart_states(gate: Gate, solver: Solver, iterate: Iterate, sample: Sample,
     scale(widening, flat(part(prior.root, 0, nx)))
     if now - gate.last_restart >= RELAPSE:
         set_root(gate.covariance, nx, prior.root)
-    gate.silence, gate.last_restart, solver.nlp.prepared = 0, now, False
+    gate.silence, gate.last_restart = 0, now
 
 
 @native

@@ -41,11 +41,11 @@ def interpolate(start: Iterate, end: Iterate, length: float, out: Iterate, stage
 def clip_stages(window: Window, x: Matrix, first: int, stop: int) -> None:
     rows, penalties = window.rows, window.penalties
     for row in range(rows.first_state, rows.first_noise):
-        i = rows.channel[row]
+        i, least = rows.channel[row], (window.stages - 1) * rows.last_stage_only[row]
         for k in range(first, stop):
-            source = window.stages - 1 if rows.last_stage_only[row] else k
-            low, high = penalties.lower[source, row], penalties.upper[source, row]
-            x[k, i] = low if x[k, i] < low else high if x[k, i] > high else x[k, i]
+            low, high = penalties.lower[max(k, least), row], penalties.upper[max(k, least), row]
+            if x[k, i] < low or x[k, i] > high:
+                x[k, i] = low if x[k, i] < low else high
     for k in range(first, stop if window.plant.quaternions.first.size else first):
         normalize(window.plant.quaternions, x[k])
 

@@ -12,6 +12,7 @@ from fastmhe._codegen.structs import Matrix
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.tolerances import CANCELLATION, PROBING_STEP, STEADY, WIDE
 from fastmhe._schema.window import Iterate, Layers, Window
+from fastmhe._solver.deadline import is_overdue
 from fastmhe._solver.iterates import copy_iterate
 from fastmhe._solver.linearize import linearize
 from fastmhe._solver.model import depth
@@ -32,12 +33,15 @@ def nearer_side(window: Window, x: Matrix, row: int) -> int:
 @native
 def linearize_at(window: Window, iterate: Iterate, qp: Qp, i: int, value: float) -> bool:
     """With state i at this value in every stage. True if all is finite."""
-    layers = window.plant.layers
+    layers, deadline = window.plant.layers, window.plant.deadline
+    if is_overdue(deadline):
+        return False
     copy_iterate(iterate, layers.probe, window.stages)
     for k in range(window.stages):
         layers.probe.x[k, i] = value
+    deadline.interrupts_model = True
     linearize(window, layers.probe, qp)
-    finite = True
+    deadline.interrupts_model, finite = False, True
     for k in range(window.stages):
         finite &= stage_is_finite(qp, k)
     return finite
@@ -125,6 +129,18 @@ def set_layer(
 
 
 @native
+def restore_layers(window: Window) -> None:
+    layers, penalties, last = window.plant.layers, window.penalties, window.stages - 1
+    rows, layers.count = window.rows, 0
+    copy(layers.old_width, layers.width)
+    for row in range(rows.first_state, rows.first_noise):
+        i, lower, upper = rows.channel[row], penalties.lower[last, row], penalties.upper[last, row]
+        layers.bound[i] = lower if layers.width[i] > 0 else upper
+        layers.edge[i] = layers.bound[i] + layers.width[i]
+        layers.count += layers.width[i] != 0
+
+
+@native
 def find_layers(window: Window, iterate: Iterate, qp: Qp) -> bool:
     """Measures them anew at the iterate. True if any has changed."""
     rows, layers = window.rows, window.plant.layers
@@ -139,6 +155,9 @@ def find_layers(window: Window, iterate: Iterate, qp: Qp) -> bool:
             set_layer(window, iterate, qp, row, side, sweep > 0)
             if layers.width[i] == 0:
                 set_layer(window, iterate, qp, row, -side, sweep > 0)
+    if is_overdue(window.plant.deadline):
+        restore_layers(window)
+        return False
     drop_unused_layers(layers, part(iterate.x, 0, window.stages))
     changed = False
     for i in range(window.plant.n):

@@ -11,7 +11,7 @@ from fastmhe._solver.invariants import find_invariants, forget_invariants, proje
 from fastmhe._solver.model import evaluate_dynamics, evaluate_rows
 from fastmhe._solver.noises import by_independent_noises, noise_factor, to_model_noise
 from fastmhe._solver.quaternions import chart_prior, chart_step, project_step
-from fastmhe._solver.vectors import add, fill, leading, scale
+from fastmhe._solver.vectors import add, fill, scale
 
 
 @native
@@ -33,26 +33,37 @@ def predict_states(window: Window, iterate: Iterate, out: Dynamics, first: int, 
 
 
 @native
-def linearize_dynamics(window: Window, iterate: Iterate, out: Dynamics, stages: int) -> None:
+def linearize_prior(window: Window, iterate: Iterate, out: Dynamics, stages: int) -> None:
     x, prior = iterate.x, window.prior
     copy(prior.root, out.prior_root)
+    out.has_prior_covariance = prior.has_covariance
     if prior.follows_iterate:
         fill(iterate.eta, 0.0)
     for i in range(window.plant.n):
         out.prior_mean[i] = 0.0 if prior.follows_iterate else prior.mean[i] - x[0, i]
         out.prior_shift[i], out.second_state[i] = prior.shift[i], x[1, i]
         out.magnitude[i] = abs(x[stages - 1, i])
-    copy(leading(window.noise_variance, stages - 1), out.noise_variance)
-    predict_states(window, iterate, out, 0, stages - 1)
-    if window.plant.quaternions.first.size:
-        chart_prior(window.plant.quaternions, prior, x[0], out)
-        for k in range(stages - 1):
-            chart_step(window.plant, iterate, out, k)
-    add(-1.0, flat(part(x, 1, stages)), flat(out.b))
+    chart_prior(window.plant.quaternions, prior, x[0], out)
+
+
+@native
+def subtract_states(window: Window, iterate: Iterate, out: Dynamics, first: int, stop: int) -> None:
+    """Turns these predictions into defects."""
+    copy(part(window.noise_variance, first, stop), part(out.noise_variance, first, stop))
+    for k in range(first, stop if window.plant.quaternions.first.size else first):
+        chart_step(window.plant, iterate, out, k)
+    add(-1.0, flat(part(iterate.x, first + 1, stop + 1)), flat(part(out.b, first, stop)))
     # The QP solves for the noise itself, not for its change.
     for j in range(window.plant.noise_arguments):
-        for k in range(stages - 1):
+        for k in range(first, stop):
             add(-iterate.w[k, j], out.G[k, j], out.b[k])
+
+
+@native
+def linearize_dynamics(window: Window, iterate: Iterate, out: Dynamics, stages: int) -> None:
+    linearize_prior(window, iterate, out, stages)
+    predict_states(window, iterate, out, 0, stages - 1)
+    subtract_states(window, iterate, out, 0, stages - 1)
 
 
 @native
@@ -95,7 +106,7 @@ def finish_output_rows(window: Window, out: Residuals, first: int, stop: int, ro
         for k in range(first, stop):
             out.offset[k, row + i] = out.offset[k, row + rows.channel[i]]
             copy(out.C[k, row + rows.channel[i]], out.C[k, row + i])
-    for k in range(first, stop):
+    for k in range(first, stop if ny > 1 else first):
         if window.correlated[k]:
             for i in range(ny):
                 # Whitening makes a row read the states of the rows before it too.

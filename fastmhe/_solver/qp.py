@@ -3,6 +3,7 @@
 import functools
 import importlib
 import os
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,11 +13,12 @@ from fastmhe._codegen.layout import aligned_zeros as zeros
 from fastmhe._codegen.layout import padded
 from fastmhe._ext.cpu import kernel_sets
 from fastmhe._schema import qp as schema
+from fastmhe._schema.deadline import Deadline
 from fastmhe._schema.qp import Dynamics, Penalties, Qp, QpSolver
 
 
 class Kernels(NamedTuple):
-    solver: QpSolver
+    solvers: dict[int, QpSolver]  # by the most states that each takes
     row_update_bytes: int
     rotation_bytes: int
     inequality_bytes: int
@@ -28,12 +30,14 @@ def load_kernels(name: str) -> Kernels:
         raise ValueError(
             f"FASTMHE_KERNELS is {name!r}, but this CPU runs {', '.join(kernel_sets())}."
         )
-    solver, module = QpSolver(), importlib.import_module(f"fastmhe._ext.qp_{name}")
-    return Kernels(solver, *module.describe(solver.address))
+    module = importlib.import_module(f"fastmhe._ext.qp_{name}")
+    solvers = {n: QpSolver() for n in (1, 2, 3, 4, 8, 16, 24, sys.maxsize)}
+    sizes = [module.describe(solver.address, n) for n, solver in solvers.items()]
+    return Kernels(solvers, *sizes[0])
 
 
 KERNEL_SET = os.environ.get("FASTMHE_KERNELS") or kernel_sets()[0]
-_KERNELS = load_kernels(KERNEL_SET)
+KERNELS = load_kernels(KERNEL_SET)
 
 
 def new_penalties(capacity: int, rows: int, *, absent: bool = False) -> Penalties:
@@ -42,6 +46,13 @@ def new_penalties(capacity: int, rows: int, *, absent: bool = False) -> Penaltie
         penalties.lower[:] = -np.inf
         penalties.upper[:] = penalties.slope[:] = penalties.nominal[:] = np.inf
     return penalties
+
+
+def sparse_pattern(nonzero: np.ndarray) -> np.ndarray:
+    """A square matrix's pattern, as csrc/kernels/sparse.h reads it."""
+    columns = [np.flatnonzero(nonzero[i : i + 4].any(axis=0)) for i in range(0, len(nonzero), 4)]
+    least = np.minimum.accumulate([own.min(initial=len(nonzero)) for own in columns[::-1]])[::-1]
+    return np.concatenate([[len(c), first, *c] for c, first in zip(columns, least, strict=True)])
 
 
 def new_dynamics(
@@ -57,6 +68,8 @@ def new_dynamics(
         G=zeros((capacity if varying_G else 1, nw, ld)),
         b=zeros((capacity, ld)),
         noise_variance=zeros((capacity, nw)),
+        pattern=np.zeros(0, np.int64),
+        transposed_pattern=np.zeros(0, np.int64),
         noise_state=np.abs(G).argmax(axis=0) if sparse else np.full(nw, -1, np.int64),
         noise_scale=np.ascontiguousarray(noise_scale, float),
         resolution=np.ones(n),
@@ -77,7 +90,8 @@ def new_qp(
     noises: Sequence[int] = (),
     rows_read_noise: bool = False,
     penalties: Penalties | None = None,
-    kernels: Kernels = _KERNELS,
+    deadline: Deadline | None = None,
+    kernels: Kernels = KERNELS,
 ) -> Qp:
     """`states` and `noises` list those that have rows of their own, after the dense ones."""
     (capacity, n, ld), nw = dynamics.A.shape, len(dynamics.noise_scale)
@@ -102,7 +116,8 @@ def new_qp(
         joint_ld=joint_ld,
         covariance_stride=covariance_stride,
         stages=1,
-        solver=kernels.solver,
+        solver=next(solver for most, solver in kernels.solvers.items() if n <= most),
+        deadline=deadline or Deadline(),
         dynamics=dynamics,
         penalties=penalties or new_penalties(*by_row),
         residuals=schema.Residuals(
@@ -113,6 +128,7 @@ def new_qp(
         ),
         solution=schema.Solution(
             **{name: zeros((ld,)) for name in ("eta", "next_mean", "next_shift")},
+            next_covariance=zeros((ld, ld)),
             x=zeros((capacity, ld)),
             w=zeros((capacity, nw)),
             costate=zeros((capacity, ld)),
@@ -126,7 +142,7 @@ def new_qp(
             covariance=zeros((capacity, covariance_stride)),
             gain=zeros((capacity, state_rows, joint_ld)),
             precision=zeros(by_row),
-            noise_variance=zeros((capacity, nw)),
+            noise_variance=zeros((capacity, nw)) if rows > state_rows else dynamics.noise_variance,
             noise_gain=zeros((capacity, rows - state_rows)),
             peak=zeros((joint_ld,)),
             scale=zeros((ld,)),
@@ -187,6 +203,7 @@ def with_more_dense_rows(qp: Qp, count: int) -> Qp:
         states=index[dense : qp.state_rows],
         noises=index[qp.state_rows :],
         rows_read_noise=qp.joint > qp.n,
+        deadline=qp.deadline,
     )
     wider.solution.assign(
         **{name: getattr(qp.solution, name) for name in ("eta", "x", "w", "costate")}

@@ -13,6 +13,7 @@ from fastmhe._schema.status import (
     LAST_OK,
     LAST_USABLE,
     MEASUREMENT_REJECTED,
+    NOT_FINITE,
     RESTARTED,
     TIME_LIMIT,
 )
@@ -24,18 +25,21 @@ from fastmhe._schema.tolerances import (
     LAYER_ROUNDS,
     LOST,
     PATIENCE,
+    TRUSTED_SIZE,
     WIDE,
     WIDEST,
 )
 from fastmhe._schema.window import Iterate, Prior, Sample, Scales, Window
-from fastmhe._solver.iterates import clip_to_bounds, copy_iterate
+from fastmhe._solver.deadline import is_overdue
+from fastmhe._solver.iterates import clip_to_bounds, copy_iterate, take_full_step
 from fastmhe._solver.layers import find_layers
-from fastmhe._solver.linearize import linearize
+from fastmhe._solver.linearize import linearize, linearize_rows
 from fastmhe._solver.penalties import drop_row
-from fastmhe._solver.sites import forget_sites
+from fastmhe._solver.sites import forget_sites, load_sites
 from fastmhe._solver.solve import attempt, attempt_from_x0, drop_oldest
 from fastmhe._solver.sqp.loop import solve_nlp
 from fastmhe._solver.sqp.subproblem import forget_active_set
+from fastmhe._solver.sqp.termination import step_size
 from fastmhe._solver.vectors import all_finite, fill, leading, scale
 from fastmhe._solver.window import add_measurement, set_measurement_rows
 
@@ -57,6 +61,14 @@ def rewind(recovery: Recovery, nlp: Nlp, iterate: Iterate) -> None:
 
 
 @native
+def retry(recovery: Recovery, solver: Solver, iterate: Iterate) -> int:
+    """Another attempt, if there is time for one."""
+    if is_overdue(solver.nlp.qp.deadline):
+        return NOT_FINITE
+    return attempt(solver, iterate, recovery.stage)
+
+
+@native
 def solve_window(recovery: Recovery, solver: Solver, iterate: Iterate) -> int:
     """An attempt, and more of them where the same window can be posed better."""
     nlp, is_lost = solver.nlp, False
@@ -72,7 +84,7 @@ def solve_window(recovery: Recovery, solver: Solver, iterate: Iterate) -> int:
         # A proximal term may be as strong as the QP needs, since the solution does not feel it.
         scale(1 / math.sqrt(WIDE), flat(nlp.window.prior.root))
         rewind(recovery, nlp, iterate)
-        status = attempt(solver, iterate, recovery.stage)
+        status = retry(recovery, solver, iterate)
     troubled = (
         (nlp.window.plant.layers.count > 0 and nlp.window.scales.measured_samples % PATIENCE == 0)
         or solver.sqp.met_break
@@ -113,6 +125,8 @@ def solve_elastic(recovery: Recovery, solver: Solver, iterate: Iterate) -> bool:
     """Solves with a finite slope on every hard row, which makes any window feasible."""
     nlp, qp, sqp = solver.nlp, solver.nlp.qp, solver.sqp
     rows, penalties, stages = nlp.window.rows, nlp.window.penalties, nlp.window.stages
+    if is_overdue(qp.deadline):
+        return False
     solve_unconstrained(recovery, solver, iterate)
     copy(leading(penalties.slope, stages), recovery.slope)
     for k in range(stages):
@@ -134,7 +148,7 @@ def solve_without_the_impossible(recovery: Recovery, solver: Solver, iterate: It
     Kept as penalties, they would drag the estimate for as long as they stayed in the window.
     """
     window, rows = solver.nlp.window, solver.nlp.window.rows
-    if not solve_elastic(recovery, solver, iterate):
+    if not solve_elastic(recovery, solver, iterate) or is_overdue(window.plant.deadline):
         return False
     for k in range(window.stages):
         for row in range(window.plant.ny, rows.count):
@@ -143,7 +157,7 @@ def solve_without_the_impossible(recovery: Recovery, solver: Solver, iterate: It
             if violated and hard and not rows.first_state <= row < rows.first_noise:
                 drop_row(window.penalties, k, row)
     rewind(recovery, solver.nlp, iterate)
-    if attempt(solver, iterate, recovery.stage) <= LAST_USABLE:
+    if retry(recovery, solver, iterate) <= LAST_USABLE:
         return True
     return solve_elastic(recovery, solver, iterate)
 
@@ -163,7 +177,7 @@ def restart_prior(prior: Prior, scales: Scales, mean: Vector) -> None:
         prior.root[i, i] = scales.initial_deviation[i]
         if is_far_out(scales, mean, i):
             prior.root[i, i], prior.mean[i] = min(abs(mean[i]), WIDEST), scales.x0[i]
-    prior.follows_iterate = False
+    prior.follows_iterate = prior.has_covariance = False
 
 
 @native
@@ -211,12 +225,43 @@ def needs_recovery(recovery: Recovery, x: Matrix, status: int, cost: float) -> b
 
 
 @native
+def is_suspect(recovery: Recovery, window: Window) -> bool:
+    """Whether the measurement could be at fault, and not its prediction."""
+    suspect = recovery.has_measurement
+    for i in range(window.plant.n):
+        suspect &= not is_far_out(window.scales, recovery.iterate.x[window.stages - 1], i)
+    return suspect
+
+
+@native
+def wind_up(recovery: Recovery, solver: Solver, iterate: Iterate) -> int:
+    """Out of time, makes do with the unconstrained QP that has just been solved."""
+    nlp, window, qp, status = solver.nlp, solver.nlp.window, solver.nlp.qp, TIME_LIMIT
+    if not qp.solver.objective(qp) <= ABSURD_COST and is_suspect(recovery, window):
+        # Left in, it would spoil the arrival cost, and with that all later samples.
+        withdraw_measurement(recovery, window)
+        linearize_rows(window, iterate.x, qp.residuals, recovery.stage, recovery.stage + 1)
+        load_sites(window)
+        qp.solver.solve_without_inequalities(qp)
+        status = MEASUREMENT_REJECTED
+    solver.sqp.cost = qp.solver.objective(qp)
+    if not math.isfinite(solver.sqp.cost):
+        restart(recovery, solver, iterate)
+        return RESTARTED
+    if nlp.affine or step_size(qp, window, iterate) <= TRUSTED_SIZE:
+        take_full_step(window, qp.solution, iterate)
+    return status
+
+
+@native
 def recover(
     recovery: Recovery, solver: Solver, iterate: Iterate, sample: Sample, status: int
 ) -> int:
     """Returns the sample's final status."""
     nlp, window, stage = solver.nlp, solver.nlp.window, recovery.stage
     absurd = solve_unconstrained(recovery, solver, iterate) > ABSURD_COST
+    if is_overdue(nlp.qp.deadline):
+        return wind_up(recovery, solver, iterate)
     if status <= LAST_USABLE and not absurd:
         # That cost came from a poor iterate or from the constraints, not from the data.
         status = attempt(solver, iterate, stage)
@@ -225,13 +270,10 @@ def recover(
     # Only the linearisation may have been infeasible.
     hopeful = status == INFEASIBLE and not (absurd or nlp.affine)
     if hopeful and solve_elastic(recovery, solver, iterate):
-        retried = attempt(solver, iterate, stage)
+        retried = retry(recovery, solver, iterate)
         if retried <= LAST_USABLE:
             return retried
-    suspect = recovery.has_measurement
-    for i in range(window.plant.n):
-        suspect &= not is_far_out(window.scales, recovery.iterate.x[window.stages - 1], i)
-    if suspect:
+    if is_suspect(recovery, window) and not is_overdue(nlp.qp.deadline):
         withdraw_measurement(recovery, window)
         rewind(recovery, nlp, iterate)
         if attempt(solver, iterate, stage) <= LAST_USABLE:
@@ -240,5 +282,8 @@ def recover(
             add_measurement(window, sample, stage)
     if status == INFEASIBLE and solve_without_the_impossible(recovery, solver, iterate):
         return INFEASIBLE
+    if is_overdue(nlp.qp.deadline):
+        solve_unconstrained(recovery, solver, iterate)
+        return wind_up(recovery, solver, iterate)
     restart(recovery, solver, iterate)
     return RESTARTED

@@ -14,6 +14,7 @@ from fastmhe._schema.status import CONVERGED
 from fastmhe._schema.tolerances import DISTINCT, DISTRUST, PATIENCE, POOR_FIT, SCATTER, WORST_FIT
 from fastmhe._schema.window import Iterate, Window
 from fastmhe._solver.arrival.prior import set_root
+from fastmhe._solver.deadline import is_overdue
 from fastmhe._solver.iterates import clip_to_bounds, copy_iterate
 from fastmhe._solver.linearize import linearize
 from fastmhe._solver.quaternions import normalize
@@ -21,7 +22,6 @@ from fastmhe._solver.recovery import checkpoint, solve_window
 from fastmhe._solver.reweighting import excess_cost, reweight
 from fastmhe._solver.sites import forget_sites
 from fastmhe._solver.solve import drop_oldest, relax
-from fastmhe._solver.sqp.loop import is_overdue
 from fastmhe._solver.sqp.subproblem import forget_active_set, solve_qp
 from fastmhe._solver.vectors import add, dot, fill, leading
 from fastmhe._solver.window import (
@@ -125,7 +125,10 @@ def solve_from_start(restarts: Restarts) -> float:
     clip_to_bounds(long, iterate)
     forget_active_set(solver.nlp.qp, long.stages)
     checkpoint(restarts.recovery, long, iterate, 0)
-    if solve_window(restarts.recovery, solver, iterate) != CONVERGED:
+    long.plant.deadline.interrupts_model = True
+    status = solve_window(restarts.recovery, solver, iterate)
+    long.plant.deadline.interrupts_model = False
+    if status != CONVERGED:
         return math.inf
     excess = excess_cost(long, solver.nlp.qp.solution.value, solver.nlp.qp.solution.w)
     return solver.sqp.cost + excess - dot(iterate.eta, iterate.eta) / 2
@@ -146,7 +149,7 @@ def search(restarts: Restarts, x0: Vector, now: int) -> float:
             copy_iterate(iterate, restarts.best, long.stages)
             relax(solver)
             solver.nlp.qp.solver.last_covariance(solver.nlp.qp, restarts.covariance)
-        if is_overdue(solver.sqp):
+        if is_overdue(long.plant.deadline):
             restarts.tried += start == 0
             break
         if start and restarts.tried % restarts.count == 0:
@@ -184,6 +187,7 @@ def adopt(restarts: Restarts, solver: Solver, iterate: Iterate) -> bool:
     add(1.0, qp.solution.x[first], window.prior.mean)
     normalize(window.plant.quaternions, window.prior.mean)
     fill(window.prior.shift, 0.0)
+    window.prior.has_covariance = False
     if not restarts.keeps_root:
         relax(restarts.solver)
         qp.solver.last_covariance(qp, restarts.covariance)
@@ -192,7 +196,7 @@ def adopt(restarts: Restarts, solver: Solver, iterate: Iterate) -> bool:
         window.outdated[k] = 1
     forget_active_set(solver.nlp.qp, window.stages)
     forget_sites(window)
-    solver.nlp.prepared, restarts.misfit = False, 1.0
+    restarts.misfit = 1.0
     return True
 
 
@@ -202,12 +206,13 @@ def try_restarts(
 ) -> bool:
     """True if it has moved the window, which must then be solved again."""
     window, sqp, own = solver.nlp.window, solver.sqp, restarts.solver.sqp
-    if now < restarts.due or is_overdue(sqp):
+    if now < restarts.due or is_overdue(window.plant.deadline):
         return False
     readings = pose_search(restarts, window, iterate.x, covariance) - window.plant.n
     if readings < PATIENCE // 2:
         return False
-    own.deadline, own.iterations, own.factorizations = sqp.deadline, 0, 0.0
+    own.iterations, own.factorizations = 0, 0.0
+    restarts.window.plant.deadline.time = window.plant.deadline.time
     misfit = 2 * search(restarts, window.scales.x0, now) / readings
     sqp.iterations += own.iterations
     sqp.factorizations += own.factorizations

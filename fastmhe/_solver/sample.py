@@ -18,6 +18,7 @@ from fastmhe._solver.arrival.prior import (
     find_next_prior,
     trace,
 )
+from fastmhe._solver.deadline import start_clock
 from fastmhe._solver.gate import apply_gate, note_estimate, note_prediction, open_gate
 from fastmhe._solver.iterates import clip_to_bounds
 from fastmhe._solver.linearize import linearize, predict_states
@@ -38,10 +39,15 @@ from fastmhe._solver.results import (
 from fastmhe._solver.reweighting import excess_cost
 from fastmhe._solver.scales import recenter, update_resolution
 from fastmhe._solver.solve import append_stage, drop_oldest, solved_qp
-from fastmhe._solver.sqp.loop import start_clock
 from fastmhe._solver.sqp.subproblem import count_factorizations
 from fastmhe._solver.step_check import check_window, watch_motion
 from fastmhe._solver.vectors import fill
+from fastmhe._solver.warm_start import (
+    extend_linearization,
+    forget_warm_start,
+    return_to_base,
+    shift_linearization,
+)
 from fastmhe._solver.window import (
     add_measurement,
     changed_reading,
@@ -62,7 +68,8 @@ def reset(est: Estimator) -> int:
     copy_prior(est.initial, window.prior)
     fill(arrival.diagnostics, math.nan)
     arrival.diagnostics[TRACE] = trace(window.prior.root)
-    arrival.next_ready = est.sample.has_input = est.solver.nlp.prepared = False
+    arrival.next_ready = est.sample.has_input = False
+    forget_warm_start(est.solver.nlp)
     est.updated = est.solved = False
     est.samples = est.unreported = sqp.iterations = recovery.rejections = 0
     sqp.factorizations = recovery.last_cost = est.step_check.fastest = 0.0
@@ -83,6 +90,7 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
     window, iterate, solver, recovery = est.window, est.iterate, est.solver, est.recovery
     sqp, scales, x = solver.sqp, window.scales, iterate.x
     window.sites.settles = est.samples < PATIENCE // 2
+    return_to_base(solver.nlp, sqp.search.base, iterate, window.stages)
     if est.is_filter:
         copy(window.prior.mean, x[0])
     elif recenter(scales, part(x, 0, window.stages), x[window.stages - 1]):
@@ -98,6 +106,8 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
     if needs_recovery(recovery, part(x, 0, window.stages), status, sqp.cost):
         status = recover(recovery, solver, iterate, est.sample, status)
         est.restarts.archived *= status != RESTARTED
+        forget_warm_start(solver.nlp)
+    solver.nlp.prepared = solver.nlp.resumes_at_base and sqp.reuse
 
     recovery.last_cost, last = sqp.cost, window.stages - 1
     if recovery.has_measurement:
@@ -144,7 +154,7 @@ def update_into(est: Estimator, results: Results, row: int) -> int:
         if changed_reading(window, sample, est.iterate.x[stage], stage):
             return -LATER_INPUT
         notify(est.notices, REPLACED, replaced_reading(window, sample, stage), 0.0)
-    start_clock(sqp)
+    start_clock(window.plant.deadline)
     if window.plant.ramps and sample.delay == 0:
         correct_ramp(est)
     if est.gate.width > 0 and apply_gate(
@@ -179,7 +189,7 @@ def settle(est: Estimator) -> int:
     """Takes from the QP all that the next sample needs."""
     window, solver = est.window, est.solver
     if not est.solved:
-        start_clock(solver.sqp)
+        start_clock(window.plant.deadline)
         status = solve_sample(est, window.stages - 1, False)
         # No estimate is returned for a skipped sample, so the next one carries its trouble.
         if status > LAST_USABLE:
@@ -194,13 +204,41 @@ def settle(est: Estimator) -> int:
 
 
 @native
-def check_step(est: Estimator, start: Vector, prediction: Vector) -> None:
+def check_step(est: Estimator, start: Vector, prediction: Vector) -> bool:
+    """True if it has overwritten the check's QP."""
     check, qp, notices = est.step_check, solved_qp(est.solver), est.notices
     watch_motion(check, est.window, start, prediction)
-    if est.samples >= check.due:
-        qp.solver.last_covariance(qp, check.covariance)
-        check_window(check, notices, est.window, est.iterate, est.samples + 1)
-        check.active = not (notices.raised & ~notices.pending) >> LONG_STEP & 1
+    if est.samples < check.due:
+        return False
+    qp.solver.last_covariance(qp, check.covariance)
+    used = check_window(check, notices, est.window, est.iterate, est.samples + 1)
+    check.active = not (notices.raised & ~notices.pending) >> LONG_STEP & 1
+    return used
+
+
+@native
+def move_window(est: Estimator, sample: Sample) -> None:
+    window, solver, iterate, nlp = est.window, est.solver, est.iterate, est.solver.nlp
+    is_full, extends = window.stages == est.full, nlp.prepared and not solver.real_time
+    if is_full:
+        adopt_next_prior(est.arrival, window.prior)
+        if est.restarts.count:
+            archive_oldest(est.restarts, window, iterate.x)
+    return_to_base(nlp, solver.sqp.search.base, iterate, window.stages - 1)
+    if is_full:
+        drop_oldest(solver, iterate, 1)
+        if extends:
+            shift_linearization(nlp.qp)
+    advance_window(solver, iterate, sample, extends)
+    last, nlp.prepared = window.stages - 1, False
+    if est.gate.width > 0:
+        note_prediction(est.gate, window, nlp.qp.dynamics, last - 1)
+    if est.step_check.active and check_step(est, iterate.x[last - 1], iterate.x[last]):
+        extends = False
+    if solver.real_time:
+        prepare(nlp, iterate)
+    elif extends:
+        extend_linearization(nlp, iterate, is_full)
 
 
 @native
@@ -219,18 +257,7 @@ def advance(est: Estimator, sample: Sample) -> None:
         if not advance_filter(est.solver.nlp, est.iterate, est.arrival, sample):
             est.unreported = RESTARTED
     else:
-        if window.stages == est.full:
-            adopt_next_prior(est.arrival, window.prior)
-            if est.restarts.count:
-                archive_oldest(est.restarts, window, x)
-            drop_oldest(est.solver, est.iterate, 1)
-        advance_window(est.solver, est.iterate, sample)
-        if est.gate.width > 0:
-            note_prediction(est.gate, window, dynamics, window.stages - 2)
-        if est.step_check.active:
-            check_step(est, x[window.stages - 2], x[window.stages - 1])
-        if est.solver.real_time:
-            prepare(est.solver.nlp, est.iterate)
+        move_window(est, sample)
     est.samples += 1
     est.updated = est.solved = False
 

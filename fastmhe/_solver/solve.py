@@ -8,13 +8,15 @@ from fastmhe._codegen.structs import Vector
 from fastmhe._schema.estimator import Solver
 from fastmhe._schema.qp import INACTIVE, Qp
 from fastmhe._schema.sqp import Nlp
-from fastmhe._schema.status import CONVERGED, MAX_ITER, REAL_TIME
+from fastmhe._schema.status import CONVERGED, MAX_ITER, REAL_TIME, TIME_LIMIT
 from fastmhe._schema.window import Iterate
+from fastmhe._solver.deadline import is_overdue
 from fastmhe._solver.linearize import mark_invariants
 from fastmhe._solver.penalties import is_on_states
 from fastmhe._solver.scales import any_has_run_away, find_lost, recenter
 from fastmhe._solver.sqp.subproblem import count_factorizations
 from fastmhe._solver.vectors import fill, shift
+from fastmhe._solver.warm_start import forget_warm_start
 from fastmhe._solver.window import drop_stages, open_stage
 
 
@@ -50,7 +52,8 @@ def attempt_from_x0(solver: Solver, iterate: Iterate, changed: int) -> int:
     for _ in range(sqp.max_iter):
         copy(newest, previous)
         recenter(scales, part(iterate.x, 0, stages), newest)
-        failed = attempt(solver, iterate, changed) != CONVERGED
+        outcome = attempt(solver, iterate, changed)
+        failed = outcome != CONVERGED and outcome != TIME_LIMIT
         solved_qp(solver).solver.last_covariance(solved_qp(solver), P)
         find_lost(scales, P)
         if failed or not any_has_run_away(scales, newest):
@@ -59,8 +62,8 @@ def attempt_from_x0(solver: Solver, iterate: Iterate, changed: int) -> int:
         settled = True
         for i in range(P.shape[0]):
             settled &= abs(newest[i] - previous[i]) <= sqp.tol * math.sqrt(P[i, i])
-        if settled or solver.nlp.affine:
-            status = CONVERGED
+        if settled or solver.nlp.affine or is_overdue(solver.nlp.qp.deadline):
+            status = outcome if settled or solver.nlp.affine else TIME_LIMIT
             break
     sqp.one_step = False
     return status
@@ -83,6 +86,7 @@ def drop_oldest(solver: Solver, iterate: Iterate, count: int) -> None:
     shift(iterate.w, count, window.stages)
     copy(part(activity, count, window.stages), activity)
     drop_stages(window, count)
+    forget_warm_start(solver.nlp)
 
 
 @native

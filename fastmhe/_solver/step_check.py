@@ -212,8 +212,8 @@ def judge_shift(
 @native
 def check_window(
     check: StepCheck, notices: Notices, window: Window, iterate: Iterate, samples: int
-) -> None:
-    """The window must end in a prediction, or be a filter's with its input."""
+) -> bool:
+    """The window ends in a prediction, or is a filter's with its input. True if it used the QP."""
     steps, qp = max(window.stages - 1, 1), check.qp
     # The worst step of a transient may be the one after its fastest.
     wait = 0 if check.due == 0 else max(samples // 2, CHECK_SOONEST)
@@ -229,6 +229,8 @@ def check_window(
         # An unstable step inflates the deviation along with the error, which is no excuse.
         least = max(distance, size / WIDE)
         judge_shift(check, notices, window, steps, check.total, check.covariance, least)
+        return True
+    return False
 
 
 @native

@@ -9,6 +9,12 @@ from fastmhe._schema.tolerances import ROUNDING
 
 
 @native
+def larger(a: float, b: float) -> float:
+    """One instruction, where `max` takes several over NaN. A NaN in b is passed over."""
+    return b if b > a else a
+
+
+@native
 def fill(x: Vector, value: float) -> None:
     for i in range(x.size):
         x[i] = value

@@ -172,7 +172,7 @@ def conserved_angle():
 
 @case
 def long_chain():
-    problem = PROBLEMS["chain12"]
+    problem = PROBLEMS["chain24"]
     mhe = fm.MHE(problem.model(), **problem.settings | {"horizon": 4})
     return mhe, fm.Log(*problem.simulate(0, 20)[1:])
 

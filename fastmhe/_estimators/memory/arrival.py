@@ -16,7 +16,7 @@ def new_arrival(window: Window, choice: ArrivalCost, exports: Exports) -> Arriva
         tuning=np.array(tuning_of(choice), float),
         reuse=True,
         diagnostics=np.zeros(len(DIAGNOSTICS)),
-        next=new_prior(qp.n),
+        next=new_prior(qp.n, with_covariance=len(window.prior.covariance) > 0),
         next_diagnostics=np.zeros(len(DIAGNOSTICS)),
         qp=qp,
         point=new_iterate(window.plant.G, 2),

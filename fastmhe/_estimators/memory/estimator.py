@@ -274,8 +274,7 @@ class Memory:
             method.assign(
                 **{n: exports[f"multi_model.fixed_point.{n}"] for n in ("solve", "close_stage")}
             )
-        limits = {"tol": spec.tol, "max_iter": spec.max_iter, "time_limit": spec.time_limit or 0.0}
-        sqp = new_sqp(window, dense_rows, **limits, one_step=one_step)
+        sqp = new_sqp(window, dense_rows, tol=spec.tol, max_iter=spec.max_iter, one_step=one_step)
         return schema.Solver(
             nlp=nlp,
             sqp=sqp,

@@ -74,7 +74,7 @@ def _qp(original: Nlp, noise_rows: Array) -> Qp:
         len(own.A), plant.G[:, : plant.n].T, own.noise_scale, varying_G=turns_noise(original.window)
     )
     # Only the step from stage to stage is its own.
-    names = ("A", "G", "b", "noise_state")
+    names = ("A", "G", "b", "noise_state", "pattern", "transposed_pattern")
     dynamics = Dynamics(**dict(own.items()) | {name: getattr(step, name) for name in names})
     nw, outputs = len(plant.G), rows.first_constraint + rows.first_correlated
     quadratic = original.qp.quadratic_rows == rows.first_correlated
@@ -84,6 +84,7 @@ def _qp(original: Nlp, noise_rows: Array) -> Qp:
         quadratic_rows=outputs + nw if quadratic else 0,
         states=rows.channel[rows.first_state : rows.first_noise].tolist(),
         rows_read_noise=bool(len(noise_rows)),
+        deadline=plant.deadline,
     )
 
 

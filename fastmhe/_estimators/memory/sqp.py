@@ -4,7 +4,6 @@ import numpy as np
 
 from fastmhe._codegen.layout import aligned_zeros as zeros
 from fastmhe._estimators.memory.window import new_iterate
-from fastmhe._ext.runner import CLOCK
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Anderson, Cuts, LineSearch, Sqp
 from fastmhe._schema.window import Window
@@ -44,11 +43,11 @@ def new_sqp(window: Window, dense_rows: int, **settings: float) -> Sqp:
     return Sqp(
         **settings,
         reuse=True,
-        clock=CLOCK,
         search=LineSearch(base=new_iterate(plant.G, capacity), goal=new_iterate(plant.G, capacity)),
         anderson=Anderson(
             goals=np.zeros((slots, ld + capacity * (ld + nw))),
             steps=np.zeros((slots, ld + capacity * (nw + dense_rows))),
+            metric=np.zeros(ld + capacity * (nw + dense_rows)),
             gram=np.zeros((slots, slots)),
             system=np.zeros((slots, slots)),
             goal=new_iterate(plant.G, capacity),

@@ -7,18 +7,22 @@ import numpy as np
 
 from fastmhe._codegen.layout import aligned_zeros as zeros
 from fastmhe._codegen.layout import padded
+from fastmhe._ext.runner import CLOCK
 from fastmhe._formulation.noises import Noises
 from fastmhe._formulation.rows import Row, channels
 from fastmhe._formulation.specification import Specification
 from fastmhe._model import Compiled, Model
 from fastmhe._schema import window as schema
+from fastmhe._schema.deadline import Deadline
 from fastmhe._schema.qp import Penalties, Qp
 from fastmhe._schema.tolerances import EULER_LOSS, RUNGE_KUTTA_LOSS
 from fastmhe._schema.window import Iterate, ModelFunction, Prior, Window
-from fastmhe._solver.qp import new_dynamics, new_penalties, new_qp
+from fastmhe._solver.qp import new_dynamics, new_penalties, new_qp, sparse_pattern
 
 # Error control copes with a narrower layer too, but the plant is stiff in there.
 _SUBSTEPS_UNDER_CONTROL = 4
+# Sparse products pay above so many states, and where they take less than this share of the terms.
+_MOST_ALWAYS_DENSE, _SPARSE_SHARE = 12, 0.75
 _TAIL_NODES = 32  # enough for an exponential that falls to rounding error
 
 
@@ -30,9 +34,10 @@ def model_function(compiled: Mapping[str, Compiled], name: str) -> ModelFunction
     )
 
 
-def new_prior(n: int) -> Prior:
+def new_prior(n: int, *, with_covariance: bool = False) -> Prior:
     ld = padded(n)
-    return Prior(mean=zeros((ld,)), root=zeros((n, ld)), shift=zeros((ld,)))
+    covariance = zeros((n * with_covariance, ld))
+    return Prior(mean=zeros((ld,)), root=zeros((n, ld)), shift=zeros((ld,)), covariance=covariance)
 
 
 def new_iterate(G: np.ndarray, capacity: int) -> Iterate:
@@ -76,13 +81,31 @@ def _quaternions(model: Model) -> schema.Quaternions:
     )
 
 
+def _patterns(spec: Specification, rows: list[Row]) -> dict[str, np.ndarray]:
+    """Empty unless they pay. Projections for quaternions and for equalities would fill A in."""
+    patterns = [np.zeros(0, np.int64)] * 2
+    if spec.n > _MOST_ALWAYS_DENSE and not (spec.model._quaternions or any(_equalities(rows))):
+        nonzero = spec.model._dynamics.sparsity(tuple(spec.parameters)) | np.eye(spec.n, dtype=bool)
+        if len(pattern := sparse_pattern(nonzero)) < _SPARSE_SHARE * spec.n**2 / 4:
+            patterns = [pattern, sparse_pattern(nonzero.T)]
+    return dict(zip(("pattern", "transposed_pattern"), patterns, strict=True))
+
+
+def _equalities(rows: list[Row]) -> list[bool]:
+    return [r.kind == "g" and r.lower == r.upper and r.slope == np.inf for r in rows]
+
+
 def _plant(
     spec: Specification, noise: Noises, compiled: Mapping[str, Compiled], capacity: int
 ) -> schema.Plant:
     model, G = spec.model, zeros((len(noise.variance), padded(spec.n)))
     G[:, : spec.n] = noise.G.T
     arguments = model.nw if model._G is None else 0
+    deadline = Deadline(clock=CLOCK, limit=spec.time_limit or 0.0)
+    for integrator in compiled["dynamics"].integrators:
+        integrator.deadline = deadline
     return schema.Plant(
+        deadline=deadline,
         n=spec.n,
         nx=model.nx,
         nu=model.nu,
@@ -123,8 +146,7 @@ def _layout(spec: Specification, rows: list[Row]) -> schema.RowLayout:
 
 
 def _invariants(rows: list[Row], ld: int, capacity: int, share: float) -> schema.Invariants:
-    count = len(channels(rows, "g"))
-    hard = [r.kind == "g" and r.lower == r.upper and r.slope == np.inf for r in rows]
+    count, hard = len(channels(rows, "g")), _equalities(rows)
     if not any(hard):
         return schema.Invariants(rows=np.zeros(0, np.int64))
     return schema.Invariants(
@@ -165,8 +187,10 @@ def new_window(
     model, n, ld = spec.model, spec.n, padded(spec.n)
     known = len(model._known)
     sizes = ("initial_deviation", "resolution", "least_variance", "sensitivity")
+    plant = _plant(spec, noise, compiled, capacity)
+    plant.assign(**_patterns(spec, rows))
     return Window(
-        plant=_plant(spec, noise, compiled, capacity),
+        plant=plant,
         rows=_layout(spec, rows),
         scales=schema.Scales(
             x0=zeros((ld,)),
@@ -178,7 +202,7 @@ def new_window(
             rows, ld, capacity, RUNGE_KUTTA_LOSS if model._continuous else EULER_LOSS
         ),
         sites=_sites(spec, rows, capacity),
-        prior=new_prior(n),
+        prior=new_prior(n, with_covariance=spec.arrival == "smoothing"),
         y=stages(model.ny),
         y_variance=stages(model.ny),
         correlated=stages(dtype=np.int64),
@@ -207,6 +231,8 @@ def window_qp(window: Window, capacity: int, quadratic_rows: int) -> Qp:
     G, scales = plant.G[:, : plant.n].T, window.scales
     dynamics = new_dynamics(capacity, G, scales.noise, varying_G=varying_G)
     dynamics.assign(resolution=scales.resolution, quaternions=plant.quaternions.first)
+    dynamics.assign(pattern=plant.pattern, transposed_pattern=plant.transposed_pattern)
+    dynamics.prior_covariance = window.prior.covariance
     return new_qp(
         dynamics,
         dense_rows=rows.first_state,
@@ -215,4 +241,5 @@ def window_qp(window: Window, capacity: int, quadratic_rows: int) -> Qp:
         noises=rows.channel[rows.first_noise :].tolist(),
         rows_read_noise=rows.first_correlated < rows.first_state,
         penalties=window.sites.penalties if window.sites.active else window.penalties,
+        deadline=plant.deadline,
     )

@@ -82,7 +82,7 @@ def library(memory: Memory, name: str, kind: str) -> Library:
         f"{name}_support.h": filled(
             "support.h",
             **facts,
-            vector_kernels=_kernels("simd", "vector", "graded", "matrix"),
+            vector_kernels=_kernels("simd", "vector", "graded", "matrix", "sparse"),
             scalar_kernels=_kernels("scalar"),
         ),
     }

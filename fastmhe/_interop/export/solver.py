@@ -13,6 +13,7 @@ from fastmhe._model import Compiled, StageFunction, integrators
 from fastmhe._model.c_functions import c_function
 from fastmhe._model.stage import Linear, Traced
 from fastmhe._schema.estimator import Estimator, Port
+from fastmhe._solver.qp import KERNELS
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,9 @@ class _Addresses(dict[int, Any]):
     def __init__(self, memory: Memory, clock: str) -> None:
         self.definitions: dict[str, str] = {}
         self[CLOCK] = Written(clock, REAL)
-        for name, address in memory.est.solver.nlp.qp.solver.items():
-            self[address] = function_named("qp.solver", name)
+        for solver in KERNELS.solvers.values():
+            for name, address in solver.items():
+                self[address] = function_named("qp.solver", name)
         for own in filter(None, (memory, memory.search)):
             for address, name in own.exports.looked_up.items():
                 self[address] = function_named(*name.rsplit(".", 1))

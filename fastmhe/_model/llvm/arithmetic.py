@@ -192,6 +192,8 @@ class Values:
             return code.let(f"xor {module.mask} {self._mask(first)}, splat (i1 1)")
         if operation in ("and", "or"):
             return code.let(f"{operation} {module.mask} {self._mask(first)}, {self._mask(last)}")
+        if operation == "power" and abs(self._graph.constants.get(last, 0)) in (0.5, 1.5, 2.5):
+            return vector_math.half_power(code, self.real(first), self._graph.constants[last])
         if operation in ("sin", "cos"):
             if first not in self._angles:
                 self._angles[first] = vector_math.evaluate(code, "sincos", [self.real(first)])

@@ -42,6 +42,16 @@ def evaluate(code: Function, name: str, operands: Sequence[Operand]) -> list[str
     return [code.let(f"extractvalue {results} {packed}, {i}") for i in range(count)]
 
 
+def half_power(code: Function, x: Operand, exponent: float) -> str:
+    """x to an odd number of halves, as in gravity and in flow over a weir, without `pow`."""
+    size = code.intrinsic("fabs", x)
+    result = code.select(code.binary("fcmp oeq", size, math.inf), size, x)
+    result = code.intrinsic("fabs", code.intrinsic("sqrt", result))
+    for _ in range(int(abs(exponent))):
+        result = code.binary("fmul", result, size)
+    return result if exponent > 0 else code.binary("fdiv", 1.0, result)
+
+
 def _call(code: Function, name: str, result: str, operands: Sequence[Operand]) -> str:
     arguments = ", ".join(f"{code.module.real} {code.vector(operand)}" for operand in operands)
     return code.let(f"call {result} @{name}({arguments})")

@@ -22,7 +22,9 @@ def copy_prior(source: Prior, target: Prior) -> None:
     copy(source.mean, target.mean)
     copy(source.root, target.root)
     copy(source.shift, target.shift)
-    target.follows_iterate = source.follows_iterate
+    target.follows_iterate, target.has_covariance = source.follows_iterate, source.has_covariance
+    if source.has_covariance:
+        copy(source.covariance, target.covariance)
 
 
 @native
@@ -50,7 +52,7 @@ def move_prior(prior: Prior, mean: Vector, out: Prior) -> None:
     copy(mean, out.mean)
     copy(prior.root, out.root)
     fill(out.shift, 0.0)
-    out.follows_iterate = False
+    out.follows_iterate = out.has_covariance = False
 
 
 @native

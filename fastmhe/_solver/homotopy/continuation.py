@@ -10,6 +10,7 @@ from fastmhe._schema.sqp import Nlp, Sqp
 from fastmhe._schema.status import CONVERGED, LAST_USABLE
 from fastmhe._schema.tolerances import CORRECTOR_ITERATIONS, PATH_STEP, PATH_STEPS, PATH_TOLERANCE
 from fastmhe._schema.window import Iterate
+from fastmhe._solver.deadline import is_overdue
 from fastmhe._solver.homotopy.linear_model import (
     refresh_linear_model,
     set_linear_dynamics,
@@ -20,7 +21,7 @@ from fastmhe._solver.iterates import copy_iterate, take_full_step
 from fastmhe._solver.linearize import linearize
 from fastmhe._solver.reweighting import reweight
 from fastmhe._solver.sqp.line_search import aim, move
-from fastmhe._solver.sqp.loop import is_overdue, solve_nlp
+from fastmhe._solver.sqp.loop import solve_nlp
 from fastmhe._solver.sqp.subproblem import solve_qp
 from fastmhe._solver.sqp.termination import largest_scaled, step_size
 from fastmhe._solver.vectors import add, all_finite, leading
@@ -49,6 +50,8 @@ def approach(nlp: Nlp, iterate: Iterate, sqp: Sqp) -> float:
     """
     search, most = sqp.search, min(PATH_STEPS, sqp.max_iter)
     for taken in range(most):
+        if is_overdue(nlp.qp.deadline):
+            break
         if solve_qp(nlp.qp, sqp) != CONVERGED:
             if taken:
                 move(nlp, iterate, search.base, search.goal, 0.0)
@@ -56,8 +59,6 @@ def approach(nlp: Nlp, iterate: Iterate, sqp: Sqp) -> float:
         size = step_size(nlp.qp, nlp.window, iterate)
         if size <= PATH_STEP:
             return size
-        if is_overdue(sqp):
-            break
         sqp.iterations += 1
         aim(search, iterate, nlp.qp.solution, nlp.window.stages)
         move(nlp, iterate, search.base, search.goal, max(PATH_STEP / size, 0.5 / (most - taken)))
@@ -77,6 +78,8 @@ def set_problem(path: Continuation, iterate: Iterate) -> None:
 def pass_through(path: Continuation, iterate: Iterate, sqp: Sqp, first: bool) -> bool:
     """Follows the path to the current λ, roughly. False if that fails."""
     nlp = path.nlp
+    if is_overdue(nlp.qp.deadline):
+        return True
     linearize(nlp.window, iterate, path.problem.original.qp)
     if sqp.reuse and not first and predict_step(path.problem, nlp.qp, iterate):
         return True
@@ -84,6 +87,8 @@ def pass_through(path: Continuation, iterate: Iterate, sqp: Sqp, first: bool) ->
     if not nlp.affine and approach(nlp, iterate, sqp) <= PATH_TOLERANCE:
         sqp.iterations += 1
         take_full_step(nlp.window, nlp.qp.solution, iterate)
+        return True
+    if is_overdue(nlp.qp.deadline):
         return True
     return solve_nlp(nlp, iterate, sqp, PATH_TOLERANCE, CORRECTOR_ITERATIONS) <= LAST_USABLE
 
@@ -106,6 +111,8 @@ def follow_adaptively(path: Continuation, iterate: Iterate, sqp: Sqp) -> bool:
         copy(x, path.previous)
         if not pass_through(path, iterate, sqp, taken == 0):
             return False
+        if is_overdue(path.nlp.qp.deadline):
+            break
         add(-1.0, x, flat(path.previous))
         change = largest_scaled(path.nlp.qp, path.previous)
         path.steps = rescaled(path, path.steps, change)

@@ -8,9 +8,10 @@ from fastmhe._schema.methods import MultiModel
 from fastmhe._schema.sqp import Sqp
 from fastmhe._schema.status import CONVERGED, STALLED, TIME_LIMIT
 from fastmhe._schema.window import Iterate
+from fastmhe._solver.deadline import is_overdue
 from fastmhe._solver.linearize import linearize
 from fastmhe._solver.multi_model.model_step import improve_weights, set_weights
-from fastmhe._solver.sqp.loop import is_overdue, solve_nlp
+from fastmhe._solver.sqp.loop import solve_nlp
 from fastmhe._solver.sqp.subproblem import forget_active_set
 from fastmhe._solver.window import is_instant
 
@@ -34,6 +35,8 @@ def solve(models: MultiModel, iterate: Iterate, sqp: Sqp, changed: int) -> int:
         status = solve_nlp(nlp, iterate, sqp, sqp.tol, sqp.max_iter)
         if status != CONVERGED or models.drift == 0:
             return status
+        if is_overdue(nlp.qp.deadline):
+            return TIME_LIMIT
         moved = improve_weights(models, iterate, sqp)
         apply_weights(models)
         if math.isnan(moved):
@@ -41,8 +44,6 @@ def solve(models: MultiModel, iterate: Iterate, sqp: Sqp, changed: int) -> int:
         # While the weights stand still, the state step and its factors are already right.
         if moved <= sqp.tol or cost - sqp.cost <= sqp.tol:
             break
-        if is_overdue(sqp):
-            return TIME_LIMIT
         cost = sqp.cost
     return CONVERGED
 

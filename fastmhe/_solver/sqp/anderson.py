@@ -8,35 +8,49 @@ compared in the metric of the QP's Hessian.
 import math
 
 from fastmhe._codegen.jit import native
-from fastmhe._codegen.numba_views import copy, part
+from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._codegen.structs import Vector
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Anderson
 from fastmhe._schema.tolerances import CLEARLY_NEW_DIRECTION, LONGEST_STEP, NEW_DIRECTION, WIDE
 from fastmhe._schema.window import Iterate
 from fastmhe._solver.iterates import copy_iterate
-from fastmhe._solver.vectors import add, dot, leading
+from fastmhe._solver.vectors import add, dot, fill, leading
 
 
 @native
-def whiten_step(qp: Qp, iterate: Iterate, step: Vector) -> int:
+def find_metric(qp: Qp, metric: Vector) -> None:
+    """The inverse deviation of each term in the cost, in the order of `whiten_step`."""
+    steps, count = qp.stages - 1, qp.n
+    fill(part(metric, 0, count), 1.0)
+    for k in range(steps):
+        for j in range(qp.nw):
+            # Under a loss the QP's own variance is diffuse, and would hide the noise.
+            widest = WIDE * qp.dynamics.noise_scale[j] ** 2
+            metric[count + j] = min(qp.dynamics.noise_variance[k, j], widest)
+        count += qp.nw
+    for i in range(qp.dense_rows):
+        for k in range(qp.stages):
+            metric[count + k] = qp.penalties.nominal[k, i]
+        count += qp.stages
+    for i in range(count):
+        metric[i] = 1 / math.sqrt(metric[i]) if metric[i] > 0 else 0.0
+
+
+@native
+def whiten_step(qp: Qp, iterate: Iterate, metric: Vector, step: Vector) -> int:
     """The change of every term in the cost. Returns how many there are."""
-    solution, nominal, count = qp.solution, qp.penalties.nominal, qp.n
+    solution, count = qp.solution, qp.n
     for i in range(count):
         step[i] = solution.eta[i] - iterate.eta[i]
-    for k in range(qp.stages):
-        for j in range(qp.nw if k + 1 < qp.stages else 0):
-            if qp.dynamics.noise_variance[k, j] > 0:
-                # Under a loss the QP's own variance is diffuse, and would hide the noise.
-                widest = WIDE * qp.dynamics.noise_scale[j] ** 2
-                variance = min(qp.dynamics.noise_variance[k, j], widest)
-                step[count] = (solution.w[k, j] - iterate.w[k, j]) / math.sqrt(variance)
-                count += 1
-        for i in range(qp.dense_rows):
-            if 0 < nominal[k, i] < math.inf:
-                change = solution.value[k, i] - qp.residuals.offset[k, i]
-                step[count] = change / math.sqrt(nominal[k, i])
-                count += 1
+    new, old = leading(solution.w, qp.stages - 1), flat(iterate.w)
+    for j in range(new.size):
+        step[count + j] = (new[j] - old[j]) * metric[count + j]
+    count += new.size
+    for i in range(qp.dense_rows):
+        for k in range(qp.stages):
+            step[count + k] = (solution.value[k, i] - qp.residuals.offset[k, i]) * metric[count + k]
+        count += qp.stages
     return count
 
 
@@ -44,8 +58,10 @@ def whiten_step(qp: Qp, iterate: Iterate, step: Vector) -> int:
 def remember_step(anderson: Anderson, qp: Qp, iterate: Iterate, goal: Iterate) -> None:
     steps, gram = anderson.steps, anderson.gram
     slot = anderson.remembered % gram.shape[0]
+    if anderson.remembered == 0:
+        find_metric(qp, anderson.metric)
     anderson.remembered += 1
-    step = part(steps[slot], 0, whiten_step(qp, iterate, steps[slot]))
+    step = part(steps[slot], 0, whiten_step(qp, iterate, anderson.metric, steps[slot]))
     for other in range(min(anderson.remembered, gram.shape[0])):
         gram[slot, other] = gram[other, slot] = dot(step, steps[other])
     packed, x, w = anderson.goals[slot], leading(goal.x, qp.stages), leading(goal.w, qp.stages - 1)

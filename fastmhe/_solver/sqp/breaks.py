@@ -13,6 +13,7 @@ from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Cuts, Nlp
 from fastmhe._schema.tolerances import KINK_SHARE, ROUNDING, SINGULAR, STANDOFF, STEEP
 from fastmhe._schema.window import Iterate
+from fastmhe._solver.deadline import is_overdue
 from fastmhe._solver.iterates import copy_iterate
 from fastmhe._solver.sqp.cuts import NOTHING, add_cut, excess, remove_cut
 from fastmhe._solver.sqp.subproblem import relinearize, stage_is_finite
@@ -52,11 +53,13 @@ def scaled_length(v: Vector, scale: Vector, power: float) -> float:
 @native
 def probe(nlp: Nlp, base: Iterate) -> None:
     cuts = nlp.cuts
+    if is_overdue(nlp.qp.deadline):
+        return
     copy_iterate(base, cuts.probe, nlp.window.stages)
     for k in range(nlp.window.stages):
         if math.isfinite(cuts.fraction[k]):
             add(cuts.fraction[k], cuts.direction[k], cuts.probe.x[k])
-    relinearize(nlp, cuts.probe)
+    relinearize(nlp, cuts.probe, True)
 
 
 @native
@@ -99,7 +102,7 @@ def bisect(nlp: Nlp, base: Iterate) -> bool:
             is_wide = width > ROUNDING and length > STANDOFF**3 * cuts.radius
             cuts.fraction[k] = cuts.bracket[k, BEFORE] + width / 2 if is_wide else math.nan
             found, narrowing = found or width > 0, narrowing or is_wide
-        if not narrowing:
+        if not narrowing or is_overdue(nlp.qp.deadline):
             return found
         probe(nlp, base)
         for k in range(stages):
@@ -129,6 +132,8 @@ def cut_at_breaks(nlp: Nlp, base: Iterate, yields: bool) -> int:
         for k in range(nlp.window.stages):
             cuts.fraction[k] = approach_fraction(cuts, k, steps_left)
         probe(nlp, base)
+        if is_overdue(nlp.qp.deadline):
+            break
         for k in range(nlp.window.stages):
             is_edge = cuts.steepness[k, BEHIND] == math.inf
             stage_gradient(nlp.qp, k, is_edge, jump)
@@ -176,4 +181,4 @@ def confirm_cuts(nlp: Nlp, iterate: Iterate) -> None:
                 remove_cut(cuts, k, slot)
         if cuts.count < count:
             cut_at_breaks(nlp, iterate, True)
-    relinearize(nlp, iterate)
+    relinearize(nlp, iterate, False)

@@ -15,6 +15,7 @@ from fastmhe._schema.tolerances import (
     SUFFICIENT_DECREASE,
 )
 from fastmhe._schema.window import Iterate
+from fastmhe._solver.deadline import is_overdue
 from fastmhe._solver.iterates import add_step, copy_iterate, interpolate
 from fastmhe._solver.reweighting import excess_cost
 from fastmhe._solver.sqp.breaks import cut_step
@@ -34,7 +35,7 @@ def aim(search: LineSearch, iterate: Iterate, solution: Solution, stages: int) -
 @native
 def move(nlp: Nlp, iterate: Iterate, base: Iterate, goal: Iterate, length: float) -> None:
     interpolate(base, goal, length, iterate, nlp.window.stages)
-    relinearize(nlp, iterate)
+    relinearize(nlp, iterate, length > 0)
 
 
 @native
@@ -69,7 +70,7 @@ def decrease_at(
 def extrapolate(nlp: Nlp, iterate: Iterate, search: LineSearch, decrease: float) -> None:
     """Where the cost is flatter than Gauss-Newton assumes, goes on while it keeps falling."""
     length = 1.0
-    while length < LONGEST_STEP:
+    while length < LONGEST_STEP and not is_overdue(nlp.qp.deadline):
         further = decrease_at(nlp, iterate, search, search.goal, 3 * length)
         if not further > decrease:
             move(nlp, iterate, search.base, search.goal, length)
@@ -92,6 +93,10 @@ def backtrack(
         # The minimum of the parabola through what is known, kept to a safe range.
         best = expected / (2 * expected - search.decrease)
         length *= min(max(best, LEAST_BACKTRACK), 0.5) if math.isfinite(best) else 0.5
+        if is_overdue(nlp.qp.deadline):
+            move(nlp, iterate, search.base, goal, length if math.isfinite(best) else 0.0)
+            search.decrease = math.inf  # so that no caller tries anything else
+            return length
     return 0.0
 
 
@@ -109,7 +114,9 @@ def search_line(nlp: Nlp, iterate: Iterate, search: LineSearch, size: float) -> 
         return True
     search.shortened += 1
     # Curvature often shortens one step, and looking for breaks takes several linearisations.
-    if length >= LEAST_BACKTRACK and search.shortened == 1:
+    if (length >= LEAST_BACKTRACK and search.shortened == 1) or (
+        length > 0 and is_overdue(nlp.qp.deadline)
+    ):
         return True
     if not cuts.slope.size:  # the model has none, so the shortened step stands
         if length == 0:
@@ -121,4 +128,4 @@ def search_line(nlp: Nlp, iterate: Iterate, search: LineSearch, size: float) -> 
     # With a new cut, a step from the same base lands on the break, where this one would miss it.
     search.has_new_cuts = news == PLANE
     move(nlp, iterate, search.base, search.goal, 0.0 if news == PLANE else length)
-    return length > 0 or news != NOTHING
+    return length > 0 or news != NOTHING or is_overdue(nlp.qp.deadline)

@@ -7,31 +7,20 @@ from fastmhe._schema.sqp import Nlp, Sqp
 from fastmhe._schema.status import CONVERGED, MAX_ITER, NOT_FINITE, STALLED, TIME_LIMIT
 from fastmhe._schema.tolerances import (
     BREAK_RADIUS,
-    CANCELLATION,
     LEAST_BACKTRACK,
     SLOW_RATE,
     TRUSTED_RATE,
     TRUSTED_SIZE,
 )
 from fastmhe._schema.window import Iterate
-from fastmhe._solver.iterates import take_full_step
+from fastmhe._solver.deadline import is_overdue
+from fastmhe._solver.iterates import copy_iterate, take_full_step
 from fastmhe._solver.sqp.anderson import accelerate, remember_step
 from fastmhe._solver.sqp.breaks import confirm_cuts
 from fastmhe._solver.sqp.cuts import clear_cuts, edge_state
 from fastmhe._solver.sqp.line_search import aim, backtrack, measure_base, move, search_line
-from fastmhe._solver.sqp.subproblem import solve_qp, solve_subproblem
-from fastmhe._solver.sqp.termination import has_converged, step_size
-
-
-@native
-def start_clock(sqp: Sqp) -> None:
-    if sqp.time_limit > 0:
-        sqp.deadline = sqp.clock() + sqp.time_limit
-
-
-@native
-def is_overdue(sqp: Sqp) -> bool:
-    return sqp.time_limit > 0 and sqp.clock() > sqp.deadline
+from fastmhe._solver.sqp.subproblem import relinearize, solve_qp, solve_subproblem
+from fastmhe._solver.sqp.termination import has_converged, keeps_digits, step_size
 
 
 @native
@@ -45,7 +34,8 @@ def take_step(nlp: Nlp, iterate: Iterate, sqp: Sqp, size: float, guarded: bool, 
         remember_step(anderson, nlp.qp, iterate, search.goal)
     accelerated = anderson.remembered > 1 and accelerate(anderson, search.goal, nlp.window.stages)
     if not guarded:
-        move(nlp, iterate, search.base, anderson.goal if accelerated else search.goal, 1.0)
+        copy_iterate(anderson.goal if accelerated else search.goal, iterate, nlp.window.stages)
+        relinearize(nlp, iterate, True)
         return True
     measure_base(nlp, iterate, search)
     # Rounding excuses no increase here, since the plain step is still to be tried.
@@ -60,24 +50,32 @@ def take_step(nlp: Nlp, iterate: Iterate, sqp: Sqp, size: float, guarded: bool, 
 
 @native
 def iterate_to(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) -> int:
-    """Starts and ends with the subproblem solved."""
+    """Starts with the subproblem linearised, and ends with it solved."""
     window, qp, cuts = nlp.window, nlp.qp, nlp.cuts
     is_exact = nlp.affine and not window.prior.follows_iterate
     previous, guarded, confirmed = math.inf, False, False
-    for _ in range(max_iter):
+    status = solve_subproblem(nlp, iterate, sqp)
+    for iteration in range(max_iter):
+        if status != CONVERGED and status != TIME_LIMIT:
+            return status
         sqp.iterations += 1
         size = 0.0 if sqp.one_step else step_size(qp, window, iterate)
         if not math.isfinite(size):
             return NOT_FINITE
-        rate, previous = size / previous, size
-        converged = (is_exact and size < CANCELLATION) or has_converged(
-            nlp, iterate, size, rate, tol
-        )
+        rate, previous, sqp.last_step = size / previous, size, size
+        converged = is_exact and keeps_digits(qp, iterate, size)
+        converged = converged or has_converged(nlp, iterate, size, rate, tol)
         if (converged and not cuts.count) or (confirmed and size <= cuts.radius):
+            copy_iterate(iterate, sqp.search.base, 0 if sqp.one_step else window.stages)
             take_full_step(window, qp.solution, iterate)
-            return CONVERGED
+            return status
         confirmed, moved = converged, True
         guarded = not nlp.affine and (guarded or size > TRUSTED_SIZE or rate > TRUSTED_RATE)
+        # Every sample gets one step, or too tight a limit would shut out all measurements.
+        if (iteration or not guarded) and is_overdue(qp.deadline):
+            if not guarded:
+                take_full_step(window, qp.solution, iterate)
+            return TIME_LIMIT
         if not converged:
             moved = take_step(nlp, iterate, sqp, size, guarded, rate > SLOW_RATE)
             # Steps within the radius that lower nothing are the noise of the model's derivatives.
@@ -88,15 +86,11 @@ def iterate_to(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) 
         if status == NOT_FINITE and not (guarded or nlp.affine):
             move(nlp, iterate, sqp.search.base, sqp.search.goal, 0.0)
             status, guarded = solve_subproblem(nlp, iterate, sqp), True
-        if status != CONVERGED:
-            return status
-        if not (moved or confirmed):
+        if status == CONVERGED and not (moved or confirmed):
             return STALLED
         if sqp.search.has_new_cuts or confirmed:
             previous = math.inf
-        if is_overdue(sqp):
-            return TIME_LIMIT
-    return MAX_ITER
+    return MAX_ITER if status == CONVERGED else status
 
 
 @native
@@ -106,9 +100,7 @@ def solve_nlp(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) -
     sqp.anderson.remembered = sqp.search.shortened = 0
     sqp.search.has_new_cuts, sqp.edge_state = False, -1
     cuts.radius = math.sqrt(BREAK_RADIUS * sqp.tol)
-    status = solve_subproblem(nlp, iterate, sqp)
-    if status == CONVERGED:
-        status = iterate_to(nlp, iterate, sqp, tol, max_iter)
+    status = iterate_to(nlp, iterate, sqp, tol, max_iter)
     sqp.cost = qp.solver.objective(qp)
     sqp.met_break = cuts.count > 0
     if cuts.count:

@@ -6,9 +6,10 @@ from fastmhe._codegen.jit import native
 from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._schema.qp import INACTIVE, Qp
 from fastmhe._schema.sqp import Nlp, Sqp
-from fastmhe._schema.status import CONVERGED, INFEASIBLE, STALLED
+from fastmhe._schema.status import CONVERGED, INFEASIBLE, STALLED, TIME_LIMIT
 from fastmhe._schema.tolerances import INTERFERING, PATIENCE, SETTLED
 from fastmhe._schema.window import Iterate, Sites, Window
+from fastmhe._solver.deadline import is_overdue
 from fastmhe._solver.iterates import clip_to_bounds
 from fastmhe._solver.penalties import copy_row
 from fastmhe._solver.quaternions import share_scales
@@ -20,9 +21,11 @@ from fastmhe._solver.vectors import all_finite
 
 
 @native
-def relinearize(nlp: Nlp, iterate: Iterate) -> None:
+def relinearize(nlp: Nlp, iterate: Iterate, is_trial: bool) -> None:
     clip_to_bounds(nlp.window, iterate)
+    nlp.qp.deadline.interrupts_model = is_trial
     nlp.linearize(nlp.problem, iterate, nlp.qp)
+    nlp.qp.deadline.interrupts_model = False
 
 
 @native
@@ -97,6 +100,8 @@ def solve_with_sites(window: Window, iterate: Iterate, qp: Qp, sqp: Sqp) -> int:
         return status
     sites.stale = sites.unsettled = False
     for _ in range(max(sqp.max_iter, PATIENCE)):
+        if is_overdue(qp.deadline):
+            return TIME_LIMIT
         error = sweep(window, qp, damping)
         status = solve_qp(qp, sqp)
         if status != CONVERGED or (error <= tolerance(sites) and is_inside(window, qp)):

@@ -6,8 +6,16 @@ from fastmhe._codegen.jit import native
 from fastmhe._codegen.structs import Matrix
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Nlp
-from fastmhe._schema.tolerances import DIFFUSE, FASTEST_RATE, ROUNDING, TRUSTED_RATE, WIDE
+from fastmhe._schema.tolerances import (
+    CANCELLATION,
+    DIFFUSE,
+    FASTEST_RATE,
+    ROUNDING,
+    TRUSTED_RATE,
+    WIDE,
+)
 from fastmhe._schema.window import Iterate, Window
+from fastmhe._solver.vectors import larger
 
 
 @native
@@ -21,11 +29,14 @@ def state_scale(qp: Qp, i: int) -> float:
 @native
 def largest_scaled(qp: Qp, states: Matrix) -> float:
     size = 0.0
-    for i in range(qp.n):
-        largest = 0.0
+    for i in range(0, qp.n, 4):
+        a = b = c = d = 0.0  # the padding allows four states at a time
         for k in range(qp.stages):
-            largest = max(largest, abs(states[k, i]))
-        size = max(size, largest / state_scale(qp, i))
+            a, b = larger(a, abs(states[k, i])), larger(b, abs(states[k, i + 1]))
+            c, d = larger(c, abs(states[k, i + 2])), larger(d, abs(states[k, i + 3]))
+        for j in range(min(4, qp.n - i)):
+            largest = a if j == 0 else b if j == 1 else c if j == 2 else d
+            size = larger(size, largest / state_scale(qp, i + j))
     return size
 
 
@@ -46,7 +57,7 @@ def step_size(qp: Qp, window: Window, iterate: Iterate) -> float:
         for k in range(qp.stages):
             change = qp.solution.value[k, i] - qp.residuals.offset[k, i]
             if qp.penalties.nominal[k, i] > 0:
-                squared = max(squared, change * change / qp.penalties.nominal[k, i])
+                squared = larger(squared, change * change / qp.penalties.nominal[k, i])
     if window.prior.follows_iterate:
         # Rounding alone moves the states that nothing determines, but it moves no noise.
         states = max(states * WIDE / DIFFUSE, largest_noise_change(qp, iterate.w))
@@ -63,6 +74,17 @@ def rounding_error(qp: Qp, x: Matrix, y: Matrix) -> float:
                 signal = abs(y[k, i]) + abs(qp.residuals.offset[k, i])
                 magnitude = max(magnitude, signal / math.sqrt(qp.penalties.nominal[k, i]))
     return ROUNDING * magnitude
+
+
+@native
+def keeps_digits(qp: Qp, iterate: Iterate, size: float) -> bool:
+    """False for a step so long, or from so far out, that its rounding error needs another."""
+    last, keeps = qp.stages - 1, size < CANCELLATION
+    for i in range(qp.n):
+        step = qp.solution.x[last, i]
+        result = max(abs(iterate.x[last, i] + step), WIDE * qp.dynamics.resolution[i])
+        keeps &= abs(step) < CANCELLATION * result
+    return keeps
 
 
 @native
