@@ -40,6 +40,17 @@ cdef class Estimate:
             raise TypeError("This Estimate is empty.")
         return <char*>self.data
 
+    cdef bytes whole(self):
+        """The data, with every state of the trajectory."""
+        cdef Py_ssize_t newest
+        past = self.past
+        if past is not None:
+            older, newest = past.trajectory().tobytes(), len(self.data) - self.head
+            if self.past is not None:  # another thread may have been faster
+                self.data = self.data[:self.head] + older[:-newest] + self.data[self.head:]
+                self.past = None
+        return self.data
+
     @property
     def x(self):
         """The estimated state."""
@@ -55,6 +66,7 @@ cdef class Estimate:
     @property
     def trajectory(self):
         """The window's smoothed states, oldest first."""
+        self.whole()
         cdef char* start = self.record() + self.head
         cdef cnp.npy_intp[2] shape = [(len(self.data) - self.head) // (8 * self.ld), self.nx]
         return copy_block(<double*>start, self.ld, 2, shape)
@@ -144,7 +156,7 @@ cdef class Estimate:
         return f"Estimate(x={self.x}{params}, status={self.status.name})"
 
     def __reduce__(self):
-        return _unpickle_estimate, (self.data, self.layout)
+        return _unpickle_estimate, (self.whole(), self.layout)
 
 
 def _unpickle_estimate(bytes data not None, layout):

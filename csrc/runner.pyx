@@ -59,17 +59,18 @@ cdef inline bint read_floats(object value, Py_ssize_t size, double* out) except 
 cdef inline Py_ssize_t write_estimate(
     Estimator* est, Py_ssize_t record_size, char* data
 ) noexcept nogil:
-    """The results, the newest known row and the trajectory. Returns how many bytes those are."""
+    """The results, the newest known row and the states that were solved for. Returns the size."""
     cdef Py_ssize_t columns = est.window.known_for_h_shape[1], stages = est.window.stages
-    cdef Py_ssize_t head = record_size + 8 * columns, states = 8 * stages * est.iterate.x_shape[1]
+    cdef Py_ssize_t first = est.solver.nlp.first_solved, ld = est.iterate.x_shape[1]
+    cdef Py_ssize_t head = record_size + 8 * columns, states = 8 * (stages - first) * ld
     memcpy(data, est.results.status, record_size)
     memcpy(data + record_size, est.window.known_for_h + (stages - 1) * columns, 8 * columns)
-    memcpy(data + head, est.iterate.x, states)
+    memcpy(data + head, est.iterate.x + first * ld, states)
     return head + states
 
 
 cdef class Runner:
-    """The base of the estimators. Subclasses supply `_checked`, the slow path for all verbs."""
+    """The base of the estimators. Subclasses supply `_past`, and the slow path `_checked`."""
 
     cdef Port* port
     cdef readonly object _port
@@ -106,6 +107,13 @@ cdef class Runner:
         return estimate
 
     @cython.final
+    cdef finish(self, Estimate estimate, Py_ssize_t written, Py_ssize_t unsolved):
+        if written < len(estimate.data):
+            estimate.data = estimate.data[:written]
+        if unsolved:
+            estimate.past = self._past(unsolved + (written - estimate.head) // (8 * estimate.ld))
+
+    @cython.final
     cdef state(self):
         cdef cnp.npy_intp size = self.port.estimator.window.plant.nx
         return copy_block(newest_state(self.port.estimator), 0, 1, &size)
@@ -126,7 +134,9 @@ cdef class Runner:
 
     def _estimate(self):
         cdef Estimate estimate = self.blank_estimate()
-        write_estimate(self.port.estimator, self.record_size, estimate.data)
+        cdef Estimator* est = self.port.estimator
+        written = write_estimate(est, self.record_size, estimate.data)
+        self.finish(estimate, written, est.solver.nlp.first_solved)
         return estimate
 
     def _state(self):
@@ -138,7 +148,7 @@ cdef class Runner:
         cdef double step = NAN
         cdef Estimate result = None
         cdef int64_t status = 0
-        cdef Py_ssize_t written = 0
+        cdef Py_ssize_t written = 0, unsolved = 0
         cdef char* data = NULL
         if is_plain_number(dt):
             step = dt
@@ -160,12 +170,13 @@ cdef class Runner:
                 if verbs & UPDATES:
                     status = est.update(est)
                     written = write_estimate(est, self.record_size, data)
+                    unsolved = est.solver.nlp.first_solved
                 if verbs & PREDICTS and status >= 0:
                     est.predict(est)
             if status < 0:
                 return self._checked(verbs & UPDATES, verbs & PREDICTS, y, u, dt)
-            if verbs & UPDATES and written < len(result.data):
-                result.data = result.data[:written]
+            if verbs & UPDATES:
+                self.finish(result, written, unsolved)
             if est.notices.pending:
                 self._give_notice()
             return result if verbs & UPDATES else self.state()

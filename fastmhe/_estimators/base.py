@@ -15,6 +15,7 @@ from fastmhe._checks import Array
 from fastmhe._estimators import notices, runs, snapshot, storage
 from fastmhe._estimators.history import History, history, warn_of_trouble
 from fastmhe._estimators.memory import Memory
+from fastmhe._estimators.past import Past, Recorder
 from fastmhe._ext.estimate import Estimate
 from fastmhe._ext.runner import Runner
 from fastmhe._formulation.specification import MAX_HORIZON, Specification, check_start
@@ -234,7 +235,7 @@ class BaseEstimator(Runner):
             capacity = max(_FIRST_CAPACITY, room, len(saved["states"]) + 1 if saved else 0)
         else:
             capacity = max(2, spec.horizon + 1)
-        memory = Memory(spec, capacity)
+        memory = Memory(spec, capacity, by_samples=True)
         if saved:
             snapshot.put(memory, saved)
             self._last_run = logs.LastRow(
@@ -244,7 +245,7 @@ class BaseEstimator(Runner):
             )
         if hasattr(self, "_memory"):
             memory.est.notices = self._memory.est.notices
-        self._memory = memory
+        self._memory, self._recorder = memory, Recorder(memory) if memory.recursion else None
         self._bind(
             memory.layout,
             estimator=memory.est,
@@ -252,6 +253,10 @@ class BaseEstimator(Runner):
             calls_python=memory.calls_python,
             continuous=spec.model._continuous,
         )
+
+    def _past(self, stages: int) -> Past:
+        assert self._recorder
+        return self._recorder.past(stages)
 
     def _give_notice(self, stacklevel: int = 2) -> None:
         for text in notices.take_pending(self._memory.spec, self._memory.est.notices).values():

@@ -41,7 +41,7 @@ class Solver(Struct):
     sqp: Sqp
     method: Method
     real_time: bool
-    bypassed: bool  # recovery has left the solution in the window's own QP, not in the method's
+    bypassed: bool  # the solution is in the window's own QP, not in the method's
     # Of the newest state, while some of it has run away.
     previous: Vector
     covariance: Matrix

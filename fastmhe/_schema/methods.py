@@ -51,8 +51,24 @@ class Method(Struct):
     solve: Annotated[Routine, method_solve]
     close_stage: Annotated[Routine, method_event]  # the stage has been given its input
     drop_stages: Annotated[Routine, method_event]  # the stages before this one are about to leave
-    qp: Qp  # holds the solution afterwards
+    qp: Qp  # holds the solution afterwards, unless it has no stages
     first_output: int  # that QP's row for the first measurement
+
+
+class Recursion(Struct):
+    """Full information on an affine problem, as a Kalman filter that stands just behind."""
+
+    nlp: Nlp
+    pair: Window  # two of the window's stages, under the filter's prior
+    point: Iterate
+    qp: Qp
+    position: int  # the stage that the prior is for
+    cost: float  # of the stages before that
+    safe_cost: float  # below this cost, no inequality of those stages can be active
+    variance: Matrix  # of each row's value
+    wait: int  # solves of the whole window, before it is used again
+    has_lost_digits: bool
+    oldest_change: int  # of the window's data, since Python last looked
 
 
 class LinearModel(Struct):

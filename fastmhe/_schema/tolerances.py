@@ -87,6 +87,9 @@ EULER_LOSS, RUNGE_KUTTA_LOSS = 0.75, 0.05
 # it must cancel. Also the share by which a normal may go stale.
 CONSERVED = 0.25
 
+# Stages of full information from which a Kalman filter takes less time than the whole window.
+LONG_LOG = 128
+
 # Recovery
 
 # Outside a boundary layer, a state's effect on its next value changes by no more than this when its

@@ -73,7 +73,7 @@ def smooth(est: Estimator) -> int:
             close_stage(window, est.sample)
     clip_to_bounds(window, iterate)
     window.sites.settles = True
-    checkpoint(est.recovery, window, iterate, 0)
+    checkpoint(est.recovery, solver.nlp, iterate, 0)
     linearize(window, iterate, solver.nlp.qp)
     update_resolution(window, solver.nlp.qp, stages > 1)
     status = solve_window(est.recovery, solver, iterate)

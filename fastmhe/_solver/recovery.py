@@ -3,7 +3,7 @@
 import math
 
 from fastmhe._codegen.jit import native
-from fastmhe._codegen.numba_views import copy, flat
+from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._codegen.structs import Matrix, Vector
 from fastmhe._schema.estimator import Recovery, Solver
 from fastmhe._schema.qp import SATURATED
@@ -45,10 +45,13 @@ from fastmhe._solver.window import add_measurement, set_measurement_rows
 
 
 @native
-def checkpoint(recovery: Recovery, window: Window, iterate: Iterate, k: int) -> None:
+def checkpoint(recovery: Recovery, nlp: Nlp, iterate: Iterate, k: int) -> None:
     """Call it before adding a measurement to stage k."""
+    window, kept, first = nlp.window, recovery.iterate, nlp.first_solved
     recovery.stage, recovery.has_measurement = k, False
-    copy_iterate(iterate, recovery.iterate, window.stages)
+    copy(part(iterate.x, first, window.stages), part(kept.x, first, window.stages))
+    copy(part(iterate.w, first, window.stages), part(kept.w, first, window.stages))
+    copy(iterate.eta, kept.eta)
     copy(window.y[k], recovery.y)
     copy(window.y_variance[k], recovery.y_variance)
 
@@ -113,7 +116,7 @@ def withdraw_measurement(recovery: Recovery, window: Window) -> None:
 def solve_unconstrained(recovery: Recovery, solver: Solver, iterate: Iterate) -> float:
     """One QP from the checkpoint. Returns its cost."""
     nlp, qp = solver.nlp, solver.nlp.qp
-    solver.bypassed = True
+    solver.bypassed, nlp.first_solved = True, 0
     rewind(recovery, nlp, iterate)
     linearize(nlp.window, iterate, qp)
     qp.solver.solve_without_inequalities(qp)
@@ -212,11 +215,12 @@ def restart(recovery: Recovery, solver: Solver, iterate: Iterate) -> None:
 
 
 @native
-def needs_recovery(recovery: Recovery, x: Matrix, status: int, cost: float) -> bool:
-    if status > LAST_USABLE or not (all_finite(flat(x)) and math.isfinite(cost)):
+def needs_recovery(recovery: Recovery, nlp: Nlp, x: Matrix, status: int, cost: float) -> bool:
+    solved = part(x, nlp.first_solved, nlp.window.stages)
+    if status > LAST_USABLE or not (all_finite(flat(solved)) and math.isfinite(cost)):
         return True
     # A whole window of such measurements is no longer an outlier.
-    suspect = recovery.has_measurement and recovery.rejections < x.shape[0]
+    suspect = recovery.has_measurement and recovery.rejections < nlp.window.stages
     if not suspect or cost <= ABSURD_JUMP * recovery.last_cost:
         return False
     if status > LAST_OK:

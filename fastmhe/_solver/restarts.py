@@ -124,7 +124,7 @@ def solve_from_start(restarts: Restarts) -> float:
     fill(leading(iterate.w, long.stages), 0.0)
     clip_to_bounds(long, iterate)
     forget_active_set(solver.nlp.qp, long.stages)
-    checkpoint(restarts.recovery, long, iterate, 0)
+    checkpoint(restarts.recovery, solver.nlp, iterate, 0)
     long.plant.deadline.interrupts_model = True
     status = solve_window(restarts.recovery, solver, iterate)
     long.plant.deadline.interrupts_model = False

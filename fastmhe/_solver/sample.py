@@ -73,7 +73,7 @@ def reset(est: Estimator) -> int:
     est.updated = est.solved = False
     est.samples = est.unreported = sqp.iterations = recovery.rejections = 0
     sqp.factorizations = recovery.last_cost = est.step_check.fastest = 0.0
-    est.step_check.due = 0
+    est.step_check.due = est.solver.nlp.first_solved = 0
     fill(window.noise_variance[0], 0.0)
     append_stage(est.solver.nlp, est.iterate, 0, est.sample.known)
     copy(window.prior.mean, est.iterate.x[0])
@@ -94,8 +94,8 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
     if est.is_filter:
         copy(window.prior.mean, x[0])
     elif recenter(scales, part(x, 0, window.stages), x[window.stages - 1]):
-        solver.nlp.prepared = False
-    checkpoint(recovery, window, iterate, stage)
+        solver.nlp.prepared, solver.nlp.first_solved = False, 0
+    checkpoint(recovery, solver.nlp, iterate, stage)
     recovery.has_measurement = measures and add_measurement(window, est.sample, stage)
     has_dynamics = est.samples > 0
     if recovery.has_measurement and scales.measured_samples < 2:
@@ -103,7 +103,7 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
         update_resolution(window, solver.nlp.qp, has_dynamics)
 
     status = solve_window(recovery, solver, iterate)
-    if needs_recovery(recovery, part(x, 0, window.stages), status, sqp.cost):
+    if needs_recovery(recovery, solver.nlp, x, status, sqp.cost):
         status = recover(recovery, solver, iterate, est.sample, status)
         est.restarts.archived *= status != RESTARTED
         forget_warm_start(solver.nlp)

@@ -30,11 +30,12 @@ def attempt(solver: Solver, iterate: Iterate, changed: int) -> int:
     """Solves the window, whose data are new from stage `changed` on. Returns a status."""
     nlp, method = solver.nlp, solver.method
     fill(iterate.eta, 0.0)
-    solver.bypassed, nlp.window.sites.stale = False, True
+    nlp.window.sites.stale, nlp.first_solved = True, 0
     if nlp.window.invariants.rows.size:
         mark_invariants(nlp.window, iterate, nlp.qp)
         nlp.prepared = False
     status = method.solve(method.context, iterate, solver.sqp, changed)
+    solver.bypassed = method.qp.stages == 0
     if nlp.window.sites.unsettled:
         status = max(status, MAX_ITER)
     return REAL_TIME if status == CONVERGED and solver.real_time else status
@@ -87,6 +88,7 @@ def drop_oldest(solver: Solver, iterate: Iterate, count: int) -> None:
     copy(part(activity, count, window.stages), activity)
     drop_stages(window, count)
     forget_warm_start(solver.nlp)
+    solver.nlp.first_solved = 0
 
 
 @native

@@ -31,8 +31,12 @@ from fastmhe._solver.vectors import add, dot, factor_ldl, fill, leading, scale
 
 @native
 def longest_wait(window: Window) -> float:
-    """`accumulate_shift` takes more solves for a short window, and most of all for a filter."""
-    return CHECK_LATEST * max((window.plant.n + CHECK_SOONEST) / (2 * window.stages), 1.0)
+    """`accumulate_shift` takes more solves for a short window, and most of all for a filter.
+
+    A check covers the whole window, so a long one can wait for half of its length.
+    """
+    wait = CHECK_LATEST * max((window.plant.n + CHECK_SOONEST) / (2 * window.stages), 1.0)
+    return max(wait, window.stages / 2)
 
 
 @native

@@ -12,6 +12,7 @@ from fastmhe._estimators.memory.arrival import new_arrival
 from fastmhe._estimators.memory.guards import new_gate, new_restarts, search_span, search_spec
 from fastmhe._estimators.memory.homotopy import new_continuation
 from fastmhe._estimators.memory.multi_model import new_multi_model
+from fastmhe._estimators.memory.recursion import can_recurse, new_recursion
 from fastmhe._estimators.memory.sample import new_log, new_sample, set_covariances
 from fastmhe._estimators.memory.sqp import new_cuts, new_sqp
 from fastmhe._estimators.memory.window import (
@@ -29,7 +30,7 @@ from fastmhe._formulation.specification import Specification
 from fastmhe._io.logs import CheckedLog
 from fastmhe._model import compile_functions
 from fastmhe._schema import estimator as schema
-from fastmhe._schema.methods import Continuation, Method, MultiModel
+from fastmhe._schema.methods import Continuation, Method, MultiModel, Recursion
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Cuts, Nlp
 from fastmhe._schema.tolerances import LARGEST_GROWTH, WIDE
@@ -42,13 +43,24 @@ _CHECKED_AT_ONCE = 4  # stages, which fill a SIMD register
 
 
 class Memory:
-    """For a window of up to `capacity` stages. `size_name` is to blame if that is too large."""
+    """For a window of up to `capacity` stages. `size_name` is to blame if that is too large.
+
+    One that is filled `by_samples` need not solve for its older stages at each of them.
+    """
 
     est: schema.Estimator
     homotopy: Continuation
     models: MultiModel
+    recursion: Recursion | None = None
 
-    def __init__(self, spec: Specification, capacity: int, size_name: str = "horizon") -> None:
+    def __init__(
+        self,
+        spec: Specification,
+        capacity: int,
+        size_name: str = "horizon",
+        *,
+        by_samples: bool = False,
+    ) -> None:
         self.spec, self.capacity, self.layout = spec, capacity, ResultLayout(spec)
         self.noise = noises(spec)
         self.rows = stage_rows(spec, self.noise)
@@ -67,6 +79,11 @@ class Memory:
         window = new_window(spec, self.noise, self.rows, self.compiled, capacity)
         sample = new_sample(spec, window)
         solver, initial = self._solver(window, sample), new_prior(spec.n)
+        if by_samples and can_recurse(spec, solver.nlp):
+            pair = new_window(spec, self.noise, self.rows, self.compiled, 2)
+            self.recursion = new_recursion(solver.nlp, pair)
+            routines = {n: self.exports[f"recursion.{n}"] for n in ("solve", "drop_stages")}
+            solver.method.assign(context=self.recursion, qp=self.recursion.qp, **routines)
         initial.mean = window.scales.x0
         self.search = Memory(search_spec(spec), 2 * search_span(spec)) if spec.restarts else None
         self.est = schema.Estimator(
