@@ -72,7 +72,12 @@ def interior_point(name: str, options: Options) -> dict:
     assert routine(ours, "solve")() == routine(exact, "solve")() == CONVERGED
     assert np.abs(ours.solution.x - exact.solution.x).max() <= ACCURACY
     found = {"states": n, "fastmhe iterations": ours.interior_iterations}
+    roots = load(window, INTERIOR_POINT)
+    roots.needs_root_form = True
+    assert routine(roots, "solve")() == CONVERGED
+    assert np.abs(roots.solution.x - exact.solution.x).max() <= ACCURACY
     jobs = {"fastmhe µs": partial(median_seconds, ours, "solve")}
+    jobs["in square-root form, µs"] = partial(median_seconds, roots, "solve")
     if "acados" in options.peers:
         theirs = best_hpipm(window, exact.solution.x[:, :n])
         found["HPIPM iterations"] = theirs.solve().iterations

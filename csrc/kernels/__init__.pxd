@@ -13,6 +13,8 @@ cdef extern from "kernels/vector.h" nogil:
                  const double* base, double* y)
     void project(Size ld, Size count, const double* M, const double* x, double* y)
     void rank_one(Size ld, Size count, double alpha, const double* x, const double* y, double* M)
+    double run_dot(Size count, const double* x, const double* y)
+    void run_axpy(Size count, double alpha, const double* x, double* y)
 
 cdef extern from "kernels/graded.h" nogil:
     bint exceeds(Size ld, const double* x, const double* limit)

@@ -54,6 +54,14 @@ static inline void rank_one(Size ld, Size count, double alpha, const double *x, 
         for (Size i = 0; i < ld; i++) M[j * ld + i] += alpha * (x[j] * y[i]);
 }
 
+static inline double run_dot(Size count, const double *x, const double *y) {
+    return dot(count, count, x, y);
+}
+
+static inline void run_axpy(Size count, double alpha, const double *x, double *y) {
+    axpy(count, alpha, x, y);
+}
+
 static inline double significant(double sum, double least) { return fabs(sum) < least ? 0 : sum; }
 
 static inline int exceeds(Size ld, const double *x, const double *limit) {

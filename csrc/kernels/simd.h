@@ -29,7 +29,9 @@
 typedef ptrdiff_t Size;
 typedef double quad __attribute__((vector_size(32), aligned(ALIGNMENT)));
 typedef double wide __attribute__((vector_size(8 * LANES), aligned(ALIGNMENT)));
+typedef double loose_quad __attribute__((vector_size(32), aligned(8)));
 
+#define LOOSE_QUAD(address) (*(loose_quad *)(address))
 #define QUAD(address) (*(quad *)(address))
 #define WIDE(address) (*(wide *)(address))
 

@@ -94,6 +94,16 @@ KERNEL void project(Size ld, Size count, const double *M, const double *x, doubl
     }
 }
 
+KERNEL void rank_one_panel(const int width, Size ld, Size count, double alpha, const double *x,
+                           const double *y, double *M) {
+    wide along[4];
+    UNROLL for (int v = 0; v < width; v++) along[v] = alpha * WIDE(y + v * LANES);
+    for (Size j = 0; j < count; j++) {
+        double factor = x[j];
+        UNROLL for (int v = 0; v < width; v++) WIDE(M + j * ld + v * LANES) += factor * along[v];
+    }
+}
+
 /* M[j] += alpha x[j] y for j < count */
 KERNEL void rank_one(Size ld, Size count, double alpha, const double *x, const double *y,
                      double *M) {
@@ -102,10 +112,25 @@ KERNEL void rank_one(Size ld, Size count, double alpha, const double *x, const d
         for (Size j = 0; j < count; j++) QUAD(M + 4 * j) += alpha * (x[j] * along);
         return;
     }
-    for (Size c = 0; c < ld; c += LANES) {
-        wide along = alpha * WIDE(y + c);
-        for (Size j = 0; j < count; j++) WIDE(M + j * ld + c) += x[j] * along;
-    }
+    Size c = 0;
+    for (; c + 4 * LANES <= ld; c += 4 * LANES) rank_one_panel(4, ld, count, alpha, x, y + c, M + c);
+    for (; c < ld; c += 8) rank_one_panel(8 / LANES, ld, count, alpha, x, y + c, M + c);
+}
+
+/* These two take runs of any length, anywhere. */
+KERNEL double run_dot(Size count, const double *x, const double *y) {
+    quad sums = {0};
+    double rest = 0;
+    Size j = 0;
+    for (; j + 4 <= count; j += 4) sums += LOOSE_QUAD(x + j) * LOOSE_QUAD(y + j);
+    for (; j < count; j++) rest += x[j] * y[j];
+    return sum_quad(sums) + rest;
+}
+
+KERNEL void run_axpy(Size count, double alpha, const double *x, double *y) {
+    Size j = 0;
+    for (; j + 4 <= count; j += 4) LOOSE_QUAD(y + j) += alpha * LOOSE_QUAD(x + j);
+    for (; j < count; j++) y[j] += alpha * x[j];
 }
 
 #endif

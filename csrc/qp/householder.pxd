@@ -7,24 +7,25 @@
 from libc.float cimport DBL_MIN
 from libc.math cimport copysign, fabs, sqrt
 from libc.stdint cimport int64_t
-from kernels cimport Size, assign, combine, largest_entries, rank_one, subtract_significant
+from kernels cimport (
+    Size, assign, combine, largest_entries, rank_one, run_axpy, run_dot, subtract_significant,
+)
 from qp_schema cimport ROUNDING
 
 
 cdef inline Size largest_entry(Size start, Size stop, double* a) noexcept nogil:
     cdef Size j, best = start
+    cdef double largest = fabs(a[start])
     for j in range(start + 1, stop):
-        if fabs(a[j]) > fabs(a[best]):
-            best = j
+        if fabs(a[j]) > largest:
+            best, largest = j, fabs(a[j])
     return best
 
 
 cdef inline double make_reflector(Size start, Size stop, Size axis, double* a) noexcept nogil:
     """Replaces `a` by the reflector that turns it onto `axis`. Returns its new entry there."""
     cdef Size j
-    cdef double length = 0, norm
-    for j in range(start, stop):
-        length += a[j] * a[j]
+    cdef double norm, length = run_dot(stop - start, a + start, a + start)
     if length < DBL_MIN:
         for j in range(start, stop):
             a[j] = 0
@@ -38,12 +39,8 @@ cdef inline double make_reflector(Size start, Size stop, Size axis, double* a) n
 
 
 cdef inline void reflect(Size start, Size stop, double* reflector, double* y) noexcept nogil:
-    cdef Size j
-    cdef double along = 0
-    for j in range(start, stop):
-        along += reflector[j] * y[j]
-    for j in range(start, stop):
-        y[j] -= along * reflector[j]
+    cdef double along = run_dot(stop - start, reflector + start, y + start)
+    run_axpy(stop - start, -along, reflector + start, y + start)
 
 
 cdef inline void swap(double* a, double* b) noexcept nogil:

@@ -13,4 +13,5 @@ class Deadline(Struct):
     clock: Annotated[Routine, clock_call]
     limit: float  # in seconds; 0 for none
     time: float
+    has_passed: bool  # by the end of the last solve
     interrupts_model: bool  # the point is only a trial, so an integrator may give up on it

@@ -18,7 +18,7 @@ from fastmhe._solver.arrival.prior import (
     find_next_prior,
     trace,
 )
-from fastmhe._solver.deadline import start_clock
+from fastmhe._solver.deadline import is_overdue, start_clock
 from fastmhe._solver.gate import apply_gate, note_estimate, note_prediction, open_gate
 from fastmhe._solver.iterates import clip_to_bounds
 from fastmhe._solver.linearize import linearize, predict_states
@@ -121,6 +121,7 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
         x[last, i] = min(max(x[last, i], est.clip[0, i]), est.clip[1, i])
     copy(x[last], window.filtered[last])
     est.solved, est.arrival.next_ready = True, False
+    window.plant.deadline.has_passed = is_overdue(window.plant.deadline)
     return status
 
 
@@ -208,7 +209,7 @@ def check_step(est: Estimator, start: Vector, prediction: Vector) -> bool:
     """True if it has overwritten the check's QP."""
     check, qp, notices = est.step_check, solved_qp(est.solver), est.notices
     watch_motion(check, est.window, start, prediction)
-    if est.samples < check.due:
+    if est.samples < check.due or est.window.plant.deadline.has_passed:
         return False
     qp.solver.last_covariance(qp, check.covariance)
     used = check_window(check, notices, est.window, est.iterate, est.samples + 1)

@@ -154,8 +154,9 @@ class Values:
             slots = np.array([*map(self._slot, arguments)], np.int32)
             workspace.arrays[node] = slots * np.int32(workspace.module.width)
         elif operation == "product":
-            home = (SCRATCH, workspace.reserve(arrays.Panels.of(graph.length(node)).rows))
             matrix, vector = (workspace.arrays[argument] for argument in arguments)
+            panels = arrays.Panels.of(matrix, len(vector), workspace.module.width)
+            home = (SCRATCH, workspace.reserve(panels.rows))
             computed = any(graph.nodes[item][1] for item in graph.nodes[arguments[0]][1])
             finite = not computed and bool(np.isfinite(matrix).all())
             arrays.product(self._code, SCRATCH, matrix, vector, self.pointer(home), finite=finite)

@@ -26,9 +26,11 @@ class Panels:
     height: int
 
     @classmethod
-    def of(cls, rows: int) -> "Panels":
-        count = -(-rows // _PANEL)
-        return cls(count, -(-rows // count))
+    def of(cls, matrix: Stored, columns: int, width: int) -> "Panels":
+        unit = width if matrix.dtype == float else 1  # a shared matrix is read by whole vectors
+        units, most = -(-len(matrix) // (columns * unit)), max(_PANEL // unit, 2)
+        count = -(-units // most)
+        return cls(count, unit * -(-units // count))
 
     @property
     def rows(self) -> int:
@@ -78,7 +80,7 @@ def product(
 
     Columns of a `finite` matrix are skipped where the vector is zero, as most derivatives are.
     """
-    module, panels = code.module, Panels.of(len(matrix) // len(vector))
+    module, panels = code.module, Panels.of(matrix, len(vector), code.module.width)
     kinds = ["double" if array.dtype == float else "i32" for array in (matrix, vector)]
     name = ".".join(map(str, ("product", panels.rows, len(vector), *kinds, finite)))
     if name not in module.functions:
@@ -98,26 +100,28 @@ def _read(code: Function, array: str, index: int | str, kind: str) -> str:
 def _terms(code: Function, columns: int, kind: str, skip: bool) -> tuple[int, str, str, str]:
     """The number of columns, and of those that count; the list of these, and of their factors."""
     module = code.module
-    counter, listed = code.let("alloca i64"), code.let(f"alloca i64, i64 {columns}")
+    listed = code.let(f"alloca i64, i64 {columns}")
     factors = code.offset("%scratch", module.scratch)
     module.scratch += columns * module.width
-    code.store("0", counter, "i64")
-    with code.loop(columns) as j:
-        count, factor, counts = code.load(counter, "i64"), _read(code, "%vector", j, kind), "1"
+
+    def list_column(j: str, counted: list[str]) -> list[str]:
+        (count,), factor, counts = counted, _read(code, "%vector", j, kind), "1"
         code.store(j, code.offset(listed, count, "i64"), "i64")
         code.store(factor, code.offset(factors, count, module.real))
         if skip:
             moves = (module.mask, code.binary("fcmp une", factor, 0.0))
             anywhere = code.call(f"llvm.vector.reduce.or.v{module.width}i1", "i1", moves)
             counts = code.let(f"zext i1 {anywhere} to i64")
-        code.store(code.let(f"add i64 {count}, {counts}"), counter, "i64")
-    return columns, code.load(counter, "i64"), listed, factors
+        return [code.let(f"add i64 {count}, {counts}")]
+
+    return columns, code.accumulate(columns, 1, list_column, "i64")[0], listed, factors
 
 
 def _multiply(
     code: Function, panels: Panels, kind: str, columns: int, count: str, listed: str, factors: str
 ) -> None:
-    real = code.module.real
+    """A shared matrix's sums run along its rows, one set for each lane, which takes fewer loads."""
+    real, width = code.module.real, code.module.width
     with code.loop(panels.rows, panels.height) as row:
         panel = code.offset("%matrix", code.times(row, columns), kind)
 
@@ -127,12 +131,24 @@ def _multiply(
             column = code.offset(panel, code.times(j, panels.height), kind)
             ahead, for_reading = code.offset(column, _AHEAD, "i8"), [("i32", i) for i in (0, 3, 1)]
             code.call("llvm.prefetch.p0", "void", ("ptr", ahead), *for_reading)
-            factor = code.load(code.offset(factors, term, real))
-            return [
-                code.intrinsic("fmuladd", _read(code, column, i, kind), factor, total)
-                for i, total in enumerate(sums)
-            ]
+            factor = code.offset(factors, term, real)
+            if kind != "double":
+                lanes = code.load(factor)
+                return [
+                    code.intrinsic("fmuladd", _read(code, column, i, kind), lanes, total)
+                    for i, total in enumerate(sums)
+                ]
+            entries = {i: code.load(code.offset(column, i)) for i in range(0, len(sums), width)}
+            added = list(sums)
+            for lane in range(width):
+                own = _read(code, factor, lane, kind)
+                for i, vector in entries.items():
+                    added[i + lane] = code.intrinsic("fmuladd", vector, own, sums[i + lane])
+            return added
 
         first = code.offset("%target", row, real)
-        for i, total in enumerate(code.accumulate(count, panels.height, add_column)):
+        totals: list[Operand] = [*code.accumulate(count, panels.height, add_column)]
+        for i in range(0, panels.height if kind == "double" else 0, width):
+            totals[i : i + width] = code.transposed(totals[i : i + width])
+        for i, total in enumerate(totals):
             code.store(total, code.offset(first, i, real))

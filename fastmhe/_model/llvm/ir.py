@@ -101,13 +101,17 @@ class Function:
         self._enter(f"{name}.end")
 
     def accumulate(
-        self, stop: int | str, count: int, step: Callable[[str, list[str]], list[str]]
+        self,
+        stop: int | str,
+        count: int,
+        step: Callable[[str, list[str]], list[str]],
+        kind: str = "",
     ) -> list[str]:
-        """`count` vectors that start at zero, after `step(index, vectors)` for each index.
+        """`count` vectors, or values of that `kind`, from zero on, after `step` for each index.
 
         There is at least one step.
         """
-        name, before, real = f"sum{len(self._lines)}", self._block, self.module.real
+        name, before, real = f"sum{len(self._lines)}", self._block, kind or self.module.real
         self.do(f"br label %{name}")
         self._enter(name)
         index = self.let(f"phi i64 [0, %{before}], [%{name}.index, %{name}]")
@@ -186,6 +190,19 @@ class Function:
         kind = f"<{length or self.module.width} x double>"
         order = f"<{len(picks)} x i32> <{', '.join(f'i32 {i}' for i in picks)}>"
         return self.let(f"shufflevector {kind} {self.vector(a)}, {kind} {self.vector(b)}, {order}")
+
+    def transposed(self, square: Sequence[Operand]) -> list[Operand]:
+        """By halves: each round swaps the off-diagonal blocks of one size."""
+        vectors, width, size = list(square), self.module.width, 1
+        while size < width:
+            low = [i + width - size if i & size else i for i in range(width)]
+            for i in range(width):
+                if not i & size:
+                    a, b = vectors[i], vectors[i + size]
+                    vectors[i] = self.shuffle(a, b, low)
+                    vectors[i + size] = self.shuffle(a, b, [pick + size for pick in low])
+            size *= 2
+        return vectors
 
     def broadcast(self, scalar: str) -> str:
         first = self.let(f"insertelement {self.module.real} poison, double {scalar}, i32 0")

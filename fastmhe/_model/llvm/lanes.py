@@ -125,17 +125,7 @@ class Batch:
 
     def _write_block(self, rows: list[str], offset: int | str, columns: list[Operand]) -> None:
         code, width, length = self._code, self._width, len(columns)
-        vectors = columns + ["poison"] * (width - length)
-        # Transposition by halves: each round swaps the off-diagonal blocks of one size.
-        size = 1
-        while size < width:
-            low = [i + width - size if i & size else i for i in range(width)]
-            for i in range(width):
-                if not i & size:
-                    a, b = vectors[i], vectors[i + size]
-                    vectors[i] = code.shuffle(a, b, low)
-                    vectors[i + size] = code.shuffle(a, b, [pick + size for pick in low])
-            size *= 2
+        vectors = code.transposed(columns + ["poison"] * (width - length))
         for row, vector in zip(rows, vectors, strict=True):
             part = vector if length == width else code.shuffle(vector, "poison", range(length))
             code.store(part, code.offset(row, offset), f"<{length} x double>")
