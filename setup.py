@@ -20,7 +20,7 @@ from setuptools.command.build_py import build_py
 # No -march=native, which breaks wheels, and no -ffast-math, which removes NaN tests.
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv", "-Wno-psabi"]
 # The kernels are vectorised by hand, and the loops around them are too short to gain.
-QP_FLAGS = ["-fno-tree-vectorize"]
+FLAGS.append("-fno-tree-vectorize")
 EXTRA_FLAGS = shlex.split(os.environ.get("FASTMHE_CFLAGS", ""))
 KERNEL_SETS = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
@@ -112,7 +112,7 @@ write_schema()
 sources = [*Path("csrc").glob("*.pyx"), *Path("csrc/integrators").glob("*.pyx")]
 extensions = [extension(path.stem, path, []) for path in sorted(sources)]
 extensions += [
-    extension(f"qp_{name}", Path(f"csrc/qp/qp_{name}.pyx"), QP_FLAGS + flags)
+    extension(f"qp_{name}", Path(f"csrc/qp/qp_{name}.pyx"), flags)
     for name, flags in KERNEL_SETS.items()
 ]
 

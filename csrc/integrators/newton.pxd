@@ -2,27 +2,27 @@
 
 from libc.math cimport fabs, isfinite
 from integrator_schema cimport Deadline
+from kernels cimport run_axpy
 
 ctypedef Py_ssize_t Int
 
 
 cdef inline void subtract(double* row, const double* other, double times, Int n) noexcept nogil:
-    cdef Int j
     if times != 0:
-        for j in range(n):
-            row[j] -= times * other[j]
+        run_axpy(n, -times, other, row)
 
 
 cdef inline bint solve(double* rows, Int n, Int width) noexcept nogil:
     """Replace the columns to the right of an n × n matrix by its inverse times them."""
     cdef Int i, j, k, best
     cdef double* top
-    cdef double inverse
+    cdef double inverse, largest
     for k in range(n):
         top, best = rows + k * width, k
+        largest = fabs(top[k])
         for i in range(k + 1, n):
-            if fabs(rows[i * width + k]) > fabs(rows[best * width + k]):
-                best = i
+            if fabs(rows[i * width + k]) > largest:
+                best, largest = i, fabs(rows[i * width + k])
         if best != k:
             for j in range(k, width):
                 top[j], rows[best * width + j] = rows[best * width + j], top[j]

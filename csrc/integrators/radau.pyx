@@ -17,14 +17,17 @@ from integrators.newton cimport Int, must_give_up, solve, worst
 
 
 cdef void evaluate(Radau* self, Int count) noexcept nogil:
+    cdef Int i
     self.inner.call(self.inner.context, count, self.points, NULL, 0, self.known, 0,
                     self.values, self.rows, self.slopes, self.rows * self.ld, NULL, 0)
-
-
-cdef inline double finite_slope(Radau* self, Int stage, Int i, Int j) noexcept nogil:
     # An infinite slope, such as that of an empty tank, would stop Newton's method for good.
-    cdef double slope = self.slopes[(stage * self.rows + i) * self.ld + j]
-    return slope if isfinite(slope) else 0
+    for i in range(count * self.rows * self.ld):
+        if not isfinite(self.slopes[i]):
+            self.slopes[i] = 0
+
+
+cdef inline double slope(Radau* self, Int stage, Int i, Int j) noexcept nogil:
+    return self.slopes[(stage * self.rows + i) * self.ld + j]
 
 
 cdef double magnitude(Radau* self, Int i, double h) noexcept nogil:
@@ -32,10 +35,10 @@ cdef double magnitude(Radau* self, Int i, double h) noexcept nogil:
     cdef Int j
     cdef double terms = 0, size = self.scale[i]
     for j in range(self.variables):
-        terms += fabs(finite_slope(self, 2, i, j) * self.points[2 * self.ld + j])
+        terms += fabs(slope(self, 2, i, j) * self.points[2 * self.ld + j])
     for j in range(3):
-        size = fmax(size, fabs(self.points[j * self.ld + i]))
-    return size + NEWTON_FLOOR * h * terms / (1 + h * fabs(finite_slope(self, 2, i, i))) + TINY
+        size = max(size, fabs(self.points[j * self.ld + i]))
+    return size + NEWTON_FLOOR * h * terms / (1 + h * fabs(slope(self, 2, i, i))) + TINY
 
 
 cdef bint solve_stages(Radau* self, double h, Int width) noexcept nogil:
@@ -43,6 +46,7 @@ cdef bint solve_stages(Radau* self, double h, Int width) noexcept nogil:
     cdef Int i, j, s, t, n = self.rows
     cdef double weight
     cdef double* row
+    cdef double* slopes
     memset(self.system, 0, 3 * n * width * sizeof(double))
     for i in range(n):
         for s in range(3):
@@ -54,10 +58,11 @@ cdef bint solve_stages(Radau* self, double h, Int width) noexcept nogil:
             for t in range(3):
                 weight = h * self.tableau[3 * s + t]
                 row[3 * n] += weight * self.values[t * n + i]
+                slopes = self.slopes + (t * n + i) * self.ld
                 for j in range(n):
-                    row[3 * j + t] -= weight * finite_slope(self, t, i, j)
+                    row[3 * j + t] -= weight * slopes[j]
                 for j in range(n, width - 3 * n - 1):
-                    row[3 * n + 1 + j] += weight * finite_slope(self, t, i, j)
+                    row[3 * n + 1 + j] += weight * slopes[j]
     return solve(self.system, 3 * n, width)
 
 
@@ -71,7 +76,7 @@ cdef bint collocate(Radau* self, double h) noexcept nogil:
         evaluate(self, 3)
         if iteration == 0:
             memcpy(self.first_rate, self.values, n * sizeof(double))
-        last = move <= NEWTON_STEP * WIDE
+        last = move * move <= NEWTON_STEP * WIDE  # so the next may be short enough
         width = 3 * n + 1 + last * self.variables
         if not solve_stages(self, h, width):
             return False
@@ -102,7 +107,7 @@ cdef double local_error(Radau* self, double h) noexcept nogil:
     for _ in range(2):
         for i in range(n):
             for j in range(n):
-                self.filter[i * (n + 1) + j] = (i == j) - gamma * h * finite_slope(self, 0, i, j)
+                self.filter[i * (n + 1) + j] = (i == j) - gamma * h * slope(self, 0, i, j)
         if not solve(self.filter, n, n + 1):
             return NAN
     for i in range(n):

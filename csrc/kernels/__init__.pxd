@@ -32,6 +32,8 @@ cdef extern from "kernels/graded.h" nogil:
 cdef extern from "kernels/matrix.h" nogil:
     enum: OVERWRITE, ADD, SUBTRACT
     void transpose(Size n, Size ld, const double* A, double* out)
+    void add_small_sandwich(Size n, const double* A, const double* P, const double* base,
+                            double* out)
     void sandwich(Size n, Size ld, const double* A, const double* P, double* scratch, double* out)
     void outer_products(int mode, Size n, Size ld, Size count, const double* X, const double* Y,
                         double* out)

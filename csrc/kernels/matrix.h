@@ -98,19 +98,27 @@ KERNEL void transpose(Size n, Size ld, const double *A, double *out) {
         }
 }
 
+/* out = base + A P A' for an ld of 4. base is NULL for zero. */
+KERNEL void add_small_sandwich(Size n, const double *A, const double *P, const double *base,
+                               double *out) {
+    quad half[4] = {{0}}, full[4] = {{0}};
+    /* Sums that do not start with a product are fused in one way, so every caller rounds alike. */
+    UNROLL for (int i = 0; i < n; i++)
+        UNROLL for (int j = 0; j < n; j++) half[i] += P[4 * i + j] * QUAD(A + 4 * j);
+    UNROLL for (int i = 0; i < n; i++) {
+        if (base) full[i] = QUAD(base + 4 * i);
+        UNROLL for (int j = 0; j < n; j++) full[i] += A[4 * j + i] * half[j];
+    }
+    if (n == 2) full[0] = SHUFFLE(full[0], full[1], 0, 4, 2, 3);
+    else if (n > 2) symmetrize_tile(full);
+    UNROLL for (int i = 0; i < n; i++) QUAD(out + 4 * i) = full[i];
+}
+
 /* out = A P A', where A[j] is column j. out may be P. */
 KERNEL void sandwich(Size n, Size ld, const double *A, const double *P, double *scratch,
                      double *out) {
     if (ld == 4) {
-        quad half[4] = {{0}}, full[4] = {{0}};
-        /* Sums that start from zero are fused in only one way, so every caller rounds alike. */
-        UNROLL for (int i = 0; i < n; i++)
-            UNROLL for (int j = 0; j < n; j++) half[i] += P[4 * i + j] * QUAD(A + 4 * j);
-        UNROLL for (int i = 0; i < n; i++)
-            UNROLL for (int j = 0; j < n; j++) full[i] += A[4 * j + i] * half[j];
-        if (n == 2) full[0] = SHUFFLE(full[0], full[1], 0, 4, 2, 3);
-        else if (n > 2) symmetrize_tile(full);
-        UNROLL for (int i = 0; i < n; i++) QUAD(out + 4 * i) = full[i];
+        add_small_sandwich(n, A, P, NULL, out);
         return;
     }
     multiply(OVERWRITE, 0, n, ld, n, (Scalars){P, ld, 1, NULL}, A, scratch);

@@ -145,6 +145,15 @@ static inline void sandwich(Size n, Size ld, const double *A, const double *P, d
     }
 }
 
+static inline void add_small_sandwich(Size n, const double *A, const double *P, const double *base,
+                                      double *out) {
+    double scratch[16], product[16];
+    sandwich(n, 4, A, P, scratch, product);
+    for (Size i = 0; i < n; i++)
+        for (Size j = 0; j <= i; j++)
+            out[4 * i + j] = out[4 * j + i] = base[4 * i + j] + product[4 * i + j];
+}
+
 static inline void outer_products(int mode, Size n, Size ld, Size count, const double *X,
                                   const double *Y, double *out) {
     for (Size i = 0; i < n; i++) {

@@ -7,15 +7,17 @@
 
 from libc.math cimport INFINITY
 from libc.string cimport memcpy
-from kernels cimport OVERWRITE, Size, assign, axpy, clear, combine, dot, outer_products, project
+from kernels cimport (
+    OVERWRITE, Size, add_small_sandwich, assign, axpy, clear, combine, dot, outer_products, project,
+)
 from qp.downdates cimport apply_pending, matrix_times, subtract_square
 from qp.noise cimport (
     add_noise, add_noise_covariance, factor_noise, move_noise, noise_backward, noise_forward,
     noise_gradient, smooth_noise,
 )
 from qp.rows cimport (
-    Direction, add_row, along, dense_row, exact_terms, peak_along, row_direction, set_scale,
-    whole_row,
+    Direction, add_row, along, dense_row, direction, exact_terms, peak_along, row_direction,
+    set_scale,
 )
 from qp.transition cimport step_costate, step_covariance, step_state
 from qp_schema cimport CANCELLATION, ROUNDING, WIDEST, Qp
@@ -27,8 +29,17 @@ cdef enum Tasks:
 
 cdef inline void predict_covariance(Qp* qp, Size k, double* P, Size n, Size ld) noexcept nogil:
     """P = the covariance of x[k+1] given the stages up to k."""
-    step_covariance(qp, k, qp.factor.covariance + k * qp.covariance_stride, P, n, ld)
-    add_noise_covariance(qp, k, P, n, ld)
+    cdef Size i
+    cdef double* filtered = qp.factor.covariance + k * qp.covariance_stride
+    if ld > 4:
+        step_covariance(qp, k, filtered, P, n, ld)
+        add_noise_covariance(qp, k, P, n, ld)
+        return
+    # Small stages wait on each other, and the noise can be added meanwhile.
+    for i in range(n):
+        clear(4, P + 4 * i)
+    add_noise_covariance(qp, k, P, n, 4)
+    add_small_sandwich(n, qp.dynamics.A + k * n * 4, filtered, P, P)
 
 
 cdef inline bint predict_stage(Qp* qp, Size k, Size n, Size ld) noexcept nogil:
@@ -86,7 +97,10 @@ cdef inline Size take_row(
     cdef double* gain = qp.factor.gain + (k * qp.state_rows + i) * ld
     if tasks != FILTERS:
         matrix_times(qp, P, pending, c, gain, n, ld)
-        total = along(c, gain, n, ld) + qp.system.variance[row]
+        if c.state >= 0 and not pending:  # which need not wait for the gain
+            total = c.size * c.size * P[c.state * (ld + 1)] + qp.system.variance[row]
+        else:
+            total = along(c, gain, n, ld) + qp.system.variance[row]
         if not keeps_digits(qp, k, i, total, peak_along(c, qp.factor.peak, n, ld)):
             return -1
         pending = subtract_square(qp, P, 1 / total, gain, pending, n, ld)
@@ -105,6 +119,11 @@ cdef inline Size plain_rows(Qp* qp, Size ld) noexcept nogil:
     return min(qp.quadratic_rows, qp.dense_rows) if ld == 4 else 0
 
 
+cdef inline Direction plain_row(Qp* qp, Size k, Size i, Size n) noexcept nogil:
+    """Below four states, a sum takes less time than finding out that it has one term."""
+    return direction(dense_row(qp, k, i, 4), qp.residuals.index[i] if n == 4 else -1)
+
+
 cdef inline bint measurement_update(Qp* qp, Size k, int tasks, Size n, Size ld) noexcept nogil:
     """Of P, of x[k], or of both. False if it would lose too many digits."""
     cdef Size i, pending = 0
@@ -115,7 +134,7 @@ cdef inline bint measurement_update(Qp* qp, Size k, int tasks, Size n, Size ld) 
     cdef double* P = qp.factor.covariance + k * qp.covariance_stride
     for i in range(plain_rows(qp, ld)):
         if variance[i] < INFINITY:
-            if take_row(qp, k, i, whole_row(qp, k, i, ld), 0, tasks, n, ld) < 0:
+            if take_row(qp, k, i, plain_row(qp, k, i, n), 0, tasks, n, ld) < 0:
                 return False
     for i in range(plain_rows(qp, ld), qp.state_rows):
         if linear[i] != 0:
@@ -204,7 +223,7 @@ cdef inline void smooth_rows(Qp* qp, Size k, Size n, Size ld) noexcept nogil:
         multiplier[i] += qp.system.linear[first + i]
     for i in range(plain_rows(qp, ld) - 1, -1, -1):
         multiplier[i] = undo_row(qp, k, i, n, ld) if variance[i] < INFINITY else 0
-        value[i] = offset[i] + dot(n, ld, dense_row(qp, k, i, ld), x)
+        value[i] = offset[i] + along(plain_row(qp, k, i, n), x, n, ld)
 
 
 cdef inline void sweep_backwards(Qp* qp, Size n, Size ld) noexcept nogil:

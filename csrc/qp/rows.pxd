@@ -42,10 +42,6 @@ cdef inline double* dense_row(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
     return qp.residuals.C + (k * qp.dense_rows + i) * ld
 
 
-cdef inline Direction whole_row(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
-    return Direction(dense_row(qp, k, i, ld), -1, 0)
-
-
 cdef inline Direction row_direction(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
     if i >= qp.dense_rows:
         return Direction(NULL, qp.residuals.index[i], 1)
