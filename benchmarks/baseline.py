@@ -4,6 +4,7 @@ Each checkout runs in a process of its own, through the public names alone.
 """
 
 import argparse
+import copy
 import functools
 import gc
 import os
@@ -72,10 +73,20 @@ def measure(name: str, variant: str) -> list[float]:
     return [middle, times.mean(), high, worst, np.mean(iterations[horizon + 1 :])]
 
 
+def heap(name: str, variant: str) -> list[float]:
+    """The bytes that one more estimator holds."""
+    mhe = prepared(name, variant)[0]
+    from benchmarks.memory import heap_bytes
+
+    before, copies = heap_bytes(), [copy.copy(mhe) for _ in range(4)]
+    return [(heap_bytes() - before) / len(copies)]
+
+
 def serve() -> None:
     warnings.simplefilter("ignore")
     for line in sys.stdin:
-        print(*measure(*line.split()), flush=True)
+        what, *arguments = line.split()
+        print(*{"time": measure, "heap": heap}[what](*arguments), flush=True)
 
 
 def start(script: str, checkout: Path) -> subprocess.Popen:
@@ -97,7 +108,9 @@ def compare(workers: list, names: list[str], variant: str, rounds: int) -> None:
           " times faster: median | mean | 99% | worst |", "\n|" + " --- |" * 11)  # fmt: skip
     gains = []
     for name in names:
-        turns = np.array([[ask(w, f"{name} {variant}") for w in workers] for _ in range(rounds)])
+        turns = np.array(
+            [[ask(w, f"time {name} {variant}") for w in workers] for _ in range(rounds)]
+        )
         ours, theirs = np.median(turns, axis=0)
         gains.append(np.median(turns[:, 1, :4] / turns[:, 0, :4], axis=0))
         cells = (*ours[[0, 2, 3, 4]], *theirs[[0, 4]], *gains[-1])
@@ -105,6 +118,17 @@ def compare(workers: list, names: list[str], variant: str, rounds: int) -> None:
         print(f"| {name} |", " | ".join(texts), "|", flush=True)
     means = (f"{gain:.3g}" for gain in np.exp(np.mean(np.log(gains), axis=0)))
     print("| geometric mean |" + " |" * 6, " | ".join(means), "|")
+
+
+def compare_footprints(workers: list, names: list[str], other: Path, rounds: int) -> None:
+    from benchmarks.sections.startup import launch
+
+    print("\n| This checkout's over the other's | |\n| --- | --- |")
+    for name in names:
+        ours, theirs = (ask(w, f"heap {name} smoothing") for w in workers)
+        print(f"| heap of {name} | {ours / theirs:.2f} |")
+    turns = np.array([[launch(0.5, c)["total"] for c in (CHECKOUT, other)] for _ in range(rounds)])
+    print(f"| time from starting Python to an estimate | {np.median(np.divide(*turns.T)):.2f} |")
 
 
 def main() -> None:
@@ -124,6 +148,8 @@ def main() -> None:
         rounds = min(options.rounds, 3) if group == "rods" else options.rounds
         for variant in options.variants or GROUPS[group]:
             compare(workers, names[group], variant, rounds)
+    if not options.variants:
+        compare_footprints(workers, [*SUITE, "haldane", "column"], options.path, options.rounds)
     for worker in workers:
         worker.communicate()
 

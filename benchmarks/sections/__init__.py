@@ -5,6 +5,8 @@ SECTIONS = (
     "rti",
     "horizon",
     "states",
+    "information",
+    "deadline",
     "export",
     "tables",
     "arrival",

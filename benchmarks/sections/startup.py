@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -39,10 +40,10 @@ print(json.dumps(marks))
 """
 
 
-def launch(rate: float) -> dict[str, float]:
+def launch(rate: float, checkout: Path = CHECKOUT) -> dict[str, float]:
     start = time.time()
     command = [sys.executable, "-c", SCRIPT.format(rate=rate)]
-    done = subprocess.run(command, cwd=CHECKOUT, stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(command, cwd=checkout, stdout=subprocess.PIPE, check=True)
     marks = json.loads(done.stdout)
     parts = dict(zip(marks, np.diff([start, *marks.values()]).tolist(), strict=True))
     return {**parts, "total": sum(parts.values())}
