@@ -4,6 +4,7 @@ Each checkout runs in a process of its own, through the public names alone.
 """
 
 import argparse
+import compileall
 import copy
 import functools
 import gc
@@ -73,20 +74,25 @@ def measure(name: str, variant: str) -> list[float]:
     return [middle, times.mean(), high, worst, np.mean(iterations[horizon + 1 :])]
 
 
-def heap(name: str, variant: str) -> list[float]:
-    """The bytes that one more estimator holds."""
-    mhe = prepared(name, variant)[0]
-    from benchmarks.memory import heap_bytes
+def memory(name: str, variant: str) -> list[float]:
+    """The resident bytes of one more estimator, which has been through its log."""
+    mhe, rows, _ = prepared(name, variant)
+    from benchmarks.memory import held_bytes
 
-    before, copies = heap_bytes(), [copy.copy(mhe) for _ in range(4)]
-    return [(heap_bytes() - before) / len(copies)]
+    def used():
+        other = copy.copy(mhe)
+        for y, u in rows:
+            other.step(y, u)
+        return other
+
+    return [held_bytes(used, 200 if len(mhe.model.states) < 10 else 20)]
 
 
 def serve() -> None:
     warnings.simplefilter("ignore")
     for line in sys.stdin:
         what, *arguments = line.split()
-        print(*{"time": measure, "heap": heap}[what](*arguments), flush=True)
+        print(*{"time": measure, "memory": memory}[what](*arguments), flush=True)
 
 
 def start(script: str, checkout: Path) -> subprocess.Popen:
@@ -125,8 +131,10 @@ def compare_footprints(workers: list, names: list[str], other: Path, rounds: int
 
     print("\n| This checkout's over the other's | |\n| --- | --- |")
     for name in names:
-        ours, theirs = (ask(w, f"heap {name} smoothing") for w in workers)
-        print(f"| heap of {name} | {ours / theirs:.2f} |")
+        ours, theirs = (ask(w, f"memory {name} smoothing") for w in workers)
+        print(f"| memory of {name} | {ours / theirs:.2f} |")
+    for checkout in (CHECKOUT, other):
+        compileall.compile_dir(checkout / "fastmhe", quiet=1)  # as pip does
     turns = np.array([[launch(0.5, c)["total"] for c in (CHECKOUT, other)] for _ in range(rounds)])
     print(f"| time from starting Python to an estimate | {np.median(np.divide(*turns.T)):.2f} |")
 

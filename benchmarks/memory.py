@@ -13,33 +13,30 @@ from pathlib import Path
 from benchmarks.cases import SETTLING
 
 
-class MallocInfo(ctypes.Structure):
-    _fields_ = [
-        (name, ctypes.c_size_t)
-        for name in (
-            *("arena", "ordblks", "smblks", "hblks", "hblkhd"),
-            *("usmblks", "fsmblks", "uordblks", "fordblks", "keepcost"),
-        )
-    ]
-
-
-def heap_bytes() -> float:
-    """What has been taken from malloc and not given back."""
-    gc.collect()
-    query = getattr(ctypes.CDLL(None), "mallinfo2", None)
-    if query is None:
+def status_bytes(key: str) -> float:
+    status = Path("/proc/self/status")
+    if not status.exists():
         return math.nan
-    query.restype = MallocInfo
-    info = query()
-    return info.uordblks + info.hblkhd
+    return 1024 * int(status.read_text().partition(f"{key}:")[2].split()[0])
+
+
+def resident_bytes() -> float:
+    """After giving back what is free."""
+    gc.collect()
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+    return status_bytes("RssAnon")
+
+
+def held_bytes(build, count: int) -> float:
+    """By each of several more, so that pages which are partly used average out."""
+    kept, before = [build()], resident_bytes()
+    kept += [build() for _ in range(count)]
+    return (resident_bytes() - before) / count
 
 
 def peak_bytes() -> float:
     """The most that this process has had resident. getrusage would include the parent's peak."""
-    status = Path("/proc/self/status")
-    if not status.exists():
-        return math.nan
-    return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return status_bytes("VmHWM")
 
 
 def in_new_process(function, *arguments):
@@ -48,12 +45,15 @@ def in_new_process(function, *arguments):
 
 
 def footprint(build) -> dict[str, float]:
-    """The peak of this whole process with one solver, and the heap that a second one holds."""
-    first = build()
-    first.run(SETTLING + 1)
-    peak, before = peak_bytes(), heap_bytes()
-    second = build()
-    second.run(SETTLING + 1)
+    """The peak of this whole process with one solver, and the resident memory of one more."""
+
+    def used():
+        solver = build()
+        solver.run(SETTLING + 1)
+        return solver
+
+    first, peak = used(), peak_bytes()
+    held = held_bytes(used, 4)
+    del first
     # A library that frees a cache of its own meanwhile makes the difference meaningless.
-    held = heap_bytes() - before
     return {"peak_bytes": peak, "held_bytes": held if held > 0 else math.nan}

@@ -103,3 +103,17 @@ def test_an_absurd_reading_and_a_long_gap_in_an_unstable_plant():
         history = mhe.run(Y)
     assert history.status[140] is fm.Status.MEASUREMENT_REJECTED
     assert (np.abs(history.x - x) / deviations).max() < 1e-5
+
+
+def test_a_replaced_reading_takes_back_the_margin_that_it_gave():
+    runs = []
+    for mhe in pair(fm.Model.linear(1, None, 1), Q=1e-6, R=1, x0=5, P0=1, x_bounds=(0, None)):
+        for _ in range(150):
+            mhe.step(5.0)
+        mhe.set_bounds(x_bounds=None)
+        for _ in range(5):
+            mhe.step(5.0)
+        mhe.update(2000.0)
+        runs.append([mhe.step(np.nan), mhe.update(-1500.0, delay=1, replace=True)])
+    assert runs[1][-1].trajectory[:150].min() == pytest.approx(0, abs=1e-9)
+    assert_same(*runs)

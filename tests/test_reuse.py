@@ -76,3 +76,44 @@ def test_a_sparse_linear_plant_has_the_kalman_filters_estimates():
         history = ours.run(Y, U)
         assert_close(history.x, x, 1e-11)
         assert_close(history.P, P, 1e-11)
+
+
+@pytest.mark.parametrize("options", [{"w_loss": fm.L1()}, {"w_loss": fm.Huber(1)}, {}], ids=str)
+def test_saving_between_two_updates_of_a_sample_changes_nothing(options):
+    Y = np.random.default_rng(0).normal(size=(25, 2)) + 5 * (np.arange(25)[:, None] // 8 % 2)
+    model = fm.Model.linear([[1, 0.1], [0, 0.9]], None, np.eye(2))
+    tuning = {"horizon": 3, "Q": 0.1, "R": 1, "x0": 0, "P0": 1, "x_bounds": (0, None)}
+    saved, plain = (fm.MHE(model, **tuning, **options) for _ in range(2))
+    for y in Y:
+        saved.update([y[0], np.nan])
+        plain.update([y[0], np.nan])
+        copy.copy(saved)
+        ours, expected = (mhe.step([np.nan, y[1]]) for mhe in (saved, plain))
+        assert_close(ours.P, expected.P, 1e-7)
+        np.testing.assert_allclose(ours.x, expected.x, atol=1e-7)
+
+
+@pytest.mark.parametrize("coupling", [0, 1e-3], ids=["sparse", "dense"])
+@pytest.mark.parametrize("output", [np.log, np.sqrt])
+def test_one_solve_that_meets_nan_leaves_no_trace(coupling, output):
+    model = fm.Model.discrete(
+        lambda x, u, p: 0.5 + 0.25 * (x + np.roll(x, 1)) + coupling * (x.sum() - 18),
+        lambda x, u, p: output(x[0]), states=18,
+    )  # fmt: skip
+    used, new = (fm.MHE(model, horizon=4, Q=0.1, R=0.1, x0=1, P0=1) for _ in range(2))
+    for y in [1.0] * 6 + [-4.0, -4.0]:
+        used.step(y)
+    used.reset()
+    history = used.run(np.ones(10))
+    assert history.ok.all()
+    assert_close(history.x, new.run(np.ones(10)).x, 1e-12)
+
+
+@pytest.mark.parametrize(("horizon", "samples"), [(5, 0), (None, 200)])
+def test_the_gate_holds_a_late_reading_against_the_present_estimate_of_its_time(horizon, samples):
+    mhe = fm.MHE(fm.Model.linear(1, None, 1), horizon=horizon, Q=0.01, R=1, x0=0, P0=1e4, gate=4)
+    for _ in range(samples + 2):
+        mhe.predict()
+    mhe.step(100.0)
+    assert not mhe.update(100.0, delay=3).gated.any()
+    assert mhe.update(120.0, delay=2).gated.all()

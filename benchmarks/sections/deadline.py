@@ -13,9 +13,9 @@ from benchmarks.report import Result, table
 
 
 def interior_point(**options):
-    _, Y, U = problem_named("chain24").simulate(0, 140)
-    Y[110] += 0.5
-    return estimator("chain24", horizon=100, **options), Y, U
+    _, Y, U = problem_named("tight").simulate(0, 340)
+    Y[310] += 0.3
+    return estimator("tight", horizon=300, **options), Y, U
 
 
 def recovery(**options):

@@ -2,6 +2,7 @@
 
 from libc.math cimport isfinite
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 from kernels cimport Size, clear
 from qp.root_form cimport factor_root, set_widths
 from qp.root_solve cimport filter_roots, smooth_roots
@@ -36,9 +37,23 @@ cdef inline void solve_roots(Qp* qp) noexcept nogil:
     smooth_roots(qp)
 
 
+cdef inline void scrub(Qp* qp) noexcept nogil:
+    """After a solve that met NaN. It spreads to the padding, which not every kernel rewrites."""
+    cdef Size i, stages = qp.solution.x_shape[0]
+    cdef double total = 0
+    for i in range(qp.ld if qp.ld > 8 else 0):
+        total += qp.solution.costate[i]
+    if not isfinite(total):
+        memset(qp.factor.covariance, 0, stages * qp.covariance_stride * sizeof(double))
+        memset(qp.solution.x, 0, stages * qp.ld * sizeof(double))
+        memset(qp.solution.costate, 0, stages * qp.ld * sizeof(double))
+        memset(qp.work.product, 0, qp.ld * qp.ld * sizeof(double))
+
+
 cdef inline void riccati(Qp* qp, int64_t solves) noexcept nogil:
     """Brings the factor up to date, keeping the stages before the first change, and may solve."""
     if qp.factored == 0:
+        scrub(qp)
         restart_factor(qp, starts_in_root_form(qp))
     if qp.factored < qp.stages:
         qp.factorizations += 1

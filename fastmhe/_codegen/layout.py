@@ -2,11 +2,23 @@
 
 import ctypes
 import math
+import mmap
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 _CACHE_LINE = 64
+# From the second size on, NumPy asks for huge pages, which long windows need.
+_BLOCK, _LARGEST_IN_BLOCK = 1 << 20, 4 << 20
+# A sanitizer can only guard arrays that are allocated one by one.
+_SHARES_BLOCKS = os.environ.get("NUMBA_BOUNDSCHECK") != "1"
+_PRIVATE: dict[str, Any] = {"flags": mmap.MAP_PRIVATE} if os.name == "posix" else {}
 
 
 def padded(size: int) -> int:
@@ -21,7 +33,48 @@ def address_of(array: NDArray) -> int:
         return array.ctypes.data
 
 
+class Block(mmap.mmap):
+    """Pages straight from the system, which cost no memory until they are written."""
+
+    used = 0
+    words: memoryview | None = None  # while it is being filled; kept, that would be a cycle
+
+    @cached_property
+    def address(self) -> int:
+        return address_of(np.ndarray(1, np.int8, self))
+
+
+_blocks: ContextVar[list[Block] | None] = ContextVar("blocks", default=None)
+
+
+@contextmanager
+def shared_blocks() -> Iterator[None]:
+    """Within this, arrays lie side by side, and are freed together."""
+    token = _blocks.set([] if _SHARES_BLOCKS else None)
+    try:
+        yield
+    finally:
+        for block in _blocks.get() or ():
+            block.words = None
+        _blocks.reset(token)
+
+
+def is_building() -> bool:
+    return _blocks.get() is not None
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
-    """Zeros that start on a cache line. Pages that are never written cost no memory."""
-    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, raw, -address_of(raw) % _CACHE_LINE)
+    """Zeros that start on a cache line."""
+    size, blocks = math.prod(shape) * np.dtype(dtype).itemsize, _blocks.get()
+    if blocks is None or size >= _LARGEST_IN_BLOCK:
+        raw = np.zeros(size + _CACHE_LINE, np.uint8)
+        return np.ndarray(shape, dtype, raw, -address_of(raw) % _CACHE_LINE)
+    if not blocks or blocks[-1].used + size >= len(blocks[-1]):
+        try:
+            blocks.append(Block(-1, (size // _BLOCK + 1) * _BLOCK, **_PRIVATE))
+        except OSError as error:
+            raise MemoryError(f"The system refuses another {size:,} bytes.") from error
+        blocks[-1].words = memoryview(blocks[-1]).cast("q")
+    block, start = blocks[-1], blocks[-1].used
+    block.used = start + size + -size % _CACHE_LINE
+    return np.ndarray(shape, dtype, block, start)

@@ -15,7 +15,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from fastmhe._codegen.layout import address_of, aligned_zeros
+from fastmhe._codegen.layout import Block, address_of, aligned_zeros, is_building
 
 
 @dataclass(frozen=True)
@@ -88,11 +88,13 @@ class Struct:
     which saves compiled code a load at each use.
     """
 
+    __slots__ = ("_words", "_first", "address", "_held")
     fields: ClassVar[dict[str, tuple[int, Any]]]
     embedded: ClassVar[bool]
     _size: ClassVar[int]
     address: int
-    _words: Any
+    _words: Any  # which may hold much else
+    _first: int
     _held: dict[str, Any]
 
     def __init_subclass__(cls, embedded: bool = False) -> None:
@@ -108,8 +110,16 @@ class Struct:
 
     def __init__(self, **values: Any) -> None:
         words = aligned_zeros((self._size,), np.int64)
-        vars(self).update(_words=words.data, _held={}, address=address_of(words))
+        if isinstance(block := words.base, Block) and block.words is not None:
+            self._place(block.words, (address_of(words) - block.address) // 8, block.address, {})
+        else:
+            self._place(words.data.cast("B").cast("q"), 0, address_of(words), {})
         self.assign(**values)
+
+    def _place(self, words: memoryview, first: int, origin: int, held: dict[str, Any]) -> None:
+        values = words, first, origin + 8 * first, held
+        for name, value in zip(Struct.__slots__, values, strict=True):
+            object.__setattr__(self, name, value)
 
     def assign(self, **values: Any) -> None:
         for name, value in values.items():
@@ -124,19 +134,26 @@ class Struct:
 
     def _set(self, name: str, value: Any) -> None:
         slot, kind = self.fields[name]
+        slot += self._first
         if isinstance(kind, ArrayOf):
             if value.ndim != kind.ndim or value.dtype != kind.dtype or not value.flags.c_contiguous:
                 raise TypeError(f"{type(self).__name__}.{name} needs a contiguous {kind}.")
             for word, number in enumerate((address_of(value), *value.shape), slot):
                 self._words[word] = number
-            self._held[name] = value
+            # Most arrays are never read from Python, and as objects they outweigh their data.
+            if value.size and value.base is not self._words.obj:
+                self._held[name] = value
+            else:
+                self._held.pop(name, None)
         elif is_embedded(kind):
             inner = self._held[name] = object.__new__(kind)
-            words = self._words[slot : slot + kind._size]
-            words[:] = value._words
-            vars(inner).update(
-                _words=words, _held=dict(value._held), address=self.address + 8 * slot
-            )
+            inner._place(self._words, slot, self.address - 8 * self._first, dict(value._held))
+            self._words[slot : slot + kind._size] = value._words[value._first :][: kind._size]
+            if value._words is not self._words:
+                arrays = (
+                    item for item in value.items() if isinstance(item[1], np.ndarray | Struct)
+                )
+                inner.assign(**dict(arrays))
         elif isinstance(value, Struct):
             self._words[slot] = value.address
             self._held[name] = value
@@ -148,9 +165,17 @@ class Struct:
     def _get(self, name: str) -> Any:
         if name not in self.fields:
             raise AttributeError(name)
-        slot, kind = self.fields[name]
         if name in self._held:
             return self._held[name]
+        slot, kind = self.fields[name]
+        slot += self._first
+        if isinstance(kind, ArrayOf):
+            address, *shape = self._words[slot : slot + 1 + kind.ndim]
+            if not all(shape):
+                return np.zeros(shape, kind.dtype)
+            offset = address - self.address + 8 * self._first
+            array = np.ndarray(shape, kind.dtype, self._words.obj, offset)
+            return array if is_building() else self._held.setdefault(name, array)
         if kind is float:
             return float(self._words.cast("B").cast("d")[slot])
         return bool(self._words[slot]) if kind is bool else int(self._words[slot])

@@ -244,7 +244,9 @@ class BaseEstimator(Runner):
                 float(saved.get("last_time_origin", np.nan)),
             )
         if hasattr(self, "_memory"):
-            memory.est.notices = self._memory.est.notices
+            old = self._memory.est.notices
+            memory.est.notices.assign(raised=old.raised, pending=old.pending)
+            memory.est.notices.assign(subject=old.subject.copy(), size=old.size.copy())
         self._memory, self._recorder = memory, Recorder(memory) if memory.recursion else None
         self._bind(
             memory.layout,

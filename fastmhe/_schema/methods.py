@@ -65,6 +65,7 @@ class Recursion(Struct):
     position: int  # the stage that the prior is for
     cost: float  # of the stages before that
     safe_cost: float  # below this cost, no inequality of those stages can be active
+    safe_stages: int  # those whose readings that rests on
     variance: Matrix  # of each row's value
     wait: int  # solves of the whole window, before it is used again
     has_lost_digits: bool

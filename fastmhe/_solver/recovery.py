@@ -244,6 +244,7 @@ def wind_up(recovery: Recovery, solver: Solver, iterate: Iterate) -> int:
     if not qp.solver.objective(qp) <= ABSURD_COST and is_suspect(recovery, window):
         # Left in, it would spoil the arrival cost, and with that all later samples.
         withdraw_measurement(recovery, window)
+        solver.method.drop_stages(solver.method.context, iterate, 0)  # it may have taken it in
         linearize_rows(window, iterate.x, qp.residuals, recovery.stage, recovery.stage + 1)
         load_sites(window)
         qp.solver.solve_without_inequalities(qp)

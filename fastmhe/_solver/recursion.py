@@ -115,7 +115,7 @@ def solve_newest(recursion: Recursion, iterate: Iterate, sqp: Sqp) -> bool:
 def drop_stages(recursion: Recursion, iterate: Iterate, count: int) -> None:
     """The filter starts again."""
     recursion.position, recursion.cost, recursion.safe_cost = 0, 0.0, math.inf
-    recursion.has_lost_digits, recursion.oldest_change = False, 0
+    recursion.has_lost_digits, recursion.oldest_change, recursion.safe_stages = False, 0, 0
 
 
 @exported
@@ -126,11 +126,14 @@ def solve(recursion: Recursion, iterate: Iterate, sqp: Sqp, changed: int) -> int
         # Catching up takes longer than several solves, so late readings must be rare for it.
         drop_stages(recursion, iterate, 0)
         recursion.wait = PATIENCE
+    if changed < recursion.safe_stages:  # a reading may have been taken back
+        recursion.safe_cost = -math.inf
     recursion.oldest_change, recursion.wait = oldest, max(recursion.wait - 1, 0)
     is_wanted = stages > LONG_LOG and not (
         recursion.wait or recursion.has_lost_digits or sqp.one_step
     )
-    if is_wanted and recursion.safe_cost > -math.inf and solve_newest(recursion, iterate, sqp):
+    is_safe = changed >= stages - 2 and recursion.safe_cost > -math.inf
+    if is_wanted and is_safe and solve_newest(recursion, iterate, sqp):
         nlp.first_solved, nlp.prepared = stages - 2, False
         return CONVERGED
     status = solve_directly(nlp, iterate, sqp, changed)
@@ -138,7 +141,7 @@ def solve(recursion: Recursion, iterate: Iterate, sqp: Sqp, changed: int) -> int
         own = safe_cost(nlp.qp, recursion.variance, sqp.cost)
         if own > sqp.cost + PATIENCE * nlp.window.plant.ny:
             catch_up(recursion, stages - 2, True)
-            recursion.safe_cost = own
+            recursion.safe_cost, recursion.safe_stages = own, stages
         else:
             recursion.safe_cost, recursion.wait = -math.inf, PATIENCE
     recursion.qp.stages = 0

@@ -91,6 +91,8 @@ def solve_sample(est: Estimator, stage: int, measures: bool) -> int:
     sqp, scales, x = solver.sqp, window.scales, iterate.x
     window.sites.settles = est.samples < PATIENCE // 2
     return_to_base(solver.nlp, sqp.search.base, iterate, window.stages)
+    if est.solved and est.arrival.next_ready:  # finding that prior may have used up the first stage
+        solver.nlp.prepared = False
     if est.is_filter:
         copy(window.prior.mean, x[0])
     elif recenter(scales, part(x, 0, window.stages), x[window.stages - 1]):
@@ -158,6 +160,9 @@ def update_into(est: Estimator, results: Results, row: int) -> int:
     start_clock(window.plant.deadline)
     if window.plant.ramps and sample.delay == 0:
         correct_ramp(est)
+    if est.gate.width > 0 and sample.delay and solver.nlp.affine:
+        # The gate needs that stage's estimate, and an affine problem's start can be far from it.
+        solve_sample(est, 0, False)
     if est.gate.width > 0 and apply_gate(
         est.gate, solver, est.iterate, sample, est.samples, results.gated[row]
     ):

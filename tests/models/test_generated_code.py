@@ -116,7 +116,10 @@ def test_half_powers_agree_with_the_c_library(exponent):
     X = np.r_[10 ** np.random.default_rng(0).uniform(-90, 90, 2000), 0, -0.0, -1, np.inf, -np.inf]
     model = Model.discrete(lambda x, u, p: x**exponent, lambda x, u, p: x, states=1)
     with np.errstate(all="ignore"):
-        found, slopes = evaluate(model, X[:, None]).value[:, 0], evaluate(model, X[:9, None]).jacobian
+        found, slopes = (
+            evaluate(model, X[:, None]).value[:, 0],
+            evaluate(model, X[:9, None]).jacobian,
+        )
         np.testing.assert_allclose(found, np.power(X, exponent), rtol=1e-15)
     np.testing.assert_allclose(slopes.ravel(), exponent * X[:9] ** (exponent - 1), rtol=2e-15)
 

@@ -33,7 +33,7 @@ def test_it_leaves_the_window_and_the_iterate_as_they_were():
     window = window_of(MODEL, Y, U, **TUNING)
     iterate = iterate_at(window, X)
     parts = (window, window.penalties, window.prior, iterate)
-    arrays = [a for part in parts for a in part._held.values() if isinstance(a, np.ndarray)]
+    arrays = [a for part in parts for _, a in part.items() if isinstance(a, np.ndarray)]
     before = [array.copy() for array in arrays]
     linearized(window, iterate)
     for array, old in zip(arrays, before, strict=True):

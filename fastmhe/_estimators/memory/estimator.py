@@ -6,7 +6,7 @@ import numpy as np
 
 from fastmhe._checks import Array
 from fastmhe._codegen.layout import aligned_zeros as zeros
-from fastmhe._codegen.layout import padded
+from fastmhe._codegen.layout import padded, shared_blocks
 from fastmhe._codegen.structs import Convention, Struct
 from fastmhe._estimators.memory.arrival import new_arrival
 from fastmhe._estimators.memory.guards import new_gate, new_restarts, search_span, search_spec
@@ -53,6 +53,7 @@ class Memory:
     models: MultiModel
     recursion: Recursion | None = None
 
+    @shared_blocks()
     def __init__(
         self,
         spec: Specification,
@@ -99,8 +100,8 @@ class Memory:
             log=schema.Log(),
             initial=initial,
             posterior=new_prior(spec.n),
-            covariance=np.zeros((spec.n, spec.n)),
-            clip=np.array(spec.with_parameter_bounds(spec.clip) if spec.clip else np.zeros((2, 0))),
+            covariance=zeros((spec.n, spec.n)),
+            clip=np.array(spec.with_parameter_bounds(spec.clip) if spec.clip else zeros((2, 0))),
             repeated=new_sample(spec, window),
             is_filter=spec.horizon == 0,
             full=spec.horizon + 1 if spec.horizon else 0,
@@ -108,7 +109,7 @@ class Memory:
             restarts=new_restarts(spec, self.search.est) if self.search else schema.Restarts(),
             step_check=self._step_check(window, solver.nlp.qp),
             notices=schema.Notices(
-                subject=np.zeros(len(schema.NOTICES), np.int64), size=np.zeros(len(schema.NOTICES))
+                subject=zeros((len(schema.NOTICES),), np.int64), size=zeros((len(schema.NOTICES),))
             ),
         )
         self.est.keep((self.exports, compiled))
@@ -207,7 +208,7 @@ class Memory:
         x = zeros((len(U) + 1, ld))
         x[0] = self.est.iterate.x[window.stages - 1]
         jacobians = {"A": zeros((1, plant.n, ld)), "G": zeros((1, nw, ld))}
-        ahead = schema.Forecast(x=x, w=np.zeros((1, nw)), known=known, **jacobians)
+        ahead = schema.Forecast(x=x, w=zeros((1, nw)), known=known, **jacobians)
         self.call("logs.forecast", schema.forecast_call, plant, ahead)
         return x[1:, : plant.nx].copy()
 
@@ -235,12 +236,12 @@ class Memory:
             qp=window_qp(window, 2, 0) if self.spec.horizon == 0 else qp,
             halved=model_function(self.compiled, "halved"),
             defects=zeros((self.capacity, ld)),
-            **{name: np.zeros(n) for name in ("motion", "whitened")},
-            factors=np.zeros((2, n, n)),
-            total=np.zeros((1, n)),
-            covariance=np.zeros((1, n, n)),
-            known=np.zeros((_CHECKED_AT_ONCE, window.known_for_f.shape[1])),
-            w=np.zeros((_CHECKED_AT_ONCE, nw)),
+            **{name: zeros((n,)) for name in ("motion", "whitened")},
+            factors=zeros((2, n, n)),
+            total=zeros((1, n)),
+            covariance=zeros((1, n, n)),
+            known=zeros((_CHECKED_AT_ONCE, window.known_for_f.shape[1])),
+            w=zeros((_CHECKED_AT_ONCE, nw)),
             **{name: zeros((_CHECKED_AT_ONCE, ld)) for name in ("middle", "end")},
             A=zeros((_CHECKED_AT_ONCE, n, ld)),
             G=zeros((_CHECKED_AT_ONCE, nw, ld)),
@@ -297,8 +298,8 @@ class Memory:
             sqp=sqp,
             method=method,
             real_time=spec.rti,
-            previous=np.zeros(self.layout.ld),
-            covariance=np.zeros((spec.n, spec.n)),
+            previous=zeros((self.layout.ld,)),
+            covariance=zeros((spec.n, spec.n)),
         )
 
     def _recovery(self, nlp: Nlp) -> schema.Recovery:
@@ -308,10 +309,10 @@ class Memory:
         has_layers = not affine and window.rows.first_state < window.rows.first_noise
         return schema.Recovery(
             iterate=new_iterate(window.plant.G, self.capacity),
-            y=np.zeros(ny),
-            y_variance=np.zeros(ny),
+            y=zeros((ny,)),
+            y_variance=zeros((ny,)),
             slope=zeros((self.capacity, len(self.rows))),
             qp=new_linearization(nlp.qp) if has_layers else Qp(),
-            last_state=np.zeros(self.layout.ld),
+            last_state=zeros((self.layout.ld,)),
             rejects_absurd=not takes_all,
         )

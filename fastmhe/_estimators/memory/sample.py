@@ -15,11 +15,11 @@ from fastmhe._schema.window import Sample, Window
 def new_sample(spec: Specification, window: Window) -> Sample:
     model = spec.model
     return Sample(
-        y=np.zeros(model.ny),
-        u=np.zeros(model.nu),
-        variance=np.zeros(model.ny),
-        correlation=np.zeros((model.ny, model.ny)),
-        given_variance=np.zeros(model.nw),
+        y=zeros((model.ny,)),
+        u=zeros((model.nu,)),
+        variance=zeros((model.ny,)),
+        correlation=zeros((model.ny, model.ny)),
+        given_variance=zeros((model.nw,)),
         noise_factor=window.plant.noise_factor.copy() if spec.varying_correlations else np.eye(0),
         known=model._known,
         new_known=model._known,

@@ -58,7 +58,7 @@ def _layers(spec: Specification, G: np.ndarray, values: int, capacity: int) -> s
     if model._continuous and not model._has_fixed_steps:
         substeps = _SUBSTEPS_UNDER_CONTROL
     return schema.Layers(
-        **{name: np.zeros(spec.n) for name in ("width", "edge", "bound", "old_width", "gradient")},
+        **{name: zeros((spec.n,)) for name in ("width", "edge", "bound", "old_width", "gradient")},
         point=zeros((ld,)),
         nudged=zeros((ld,)),
         slopes=zeros((spec.n, longest)),
@@ -76,8 +76,8 @@ def _quaternions(model: Model) -> schema.Quaternions:
     return schema.Quaternions(
         first=np.array(model._quaternions, np.int64),
         signed=np.array(model._signed_outputs, np.int64).reshape(-1, 2),
-        transport=np.zeros((4, 4)),
-        **{name: np.zeros(4) for name in ("start", "end", "moved")},
+        transport=zeros((4, 4)),
+        **{name: zeros((4,)) for name in ("start", "end", "moved")},
     )
 
 
@@ -170,7 +170,7 @@ def _sites(spec: Specification, rows: list[Row], capacity: int) -> schema.Sites:
         **{name: zeros((capacity, len(rows))) for name in ("precision", "target", "variance")},
         nodes=(nodes + 1) / 2,
         weights=weights / 2,
-        moments=np.zeros(2),
+        moments=zeros((2,)),
     )
 
 
@@ -195,8 +195,8 @@ def new_window(
         scales=schema.Scales(
             x0=zeros((ld,)),
             noise=np.sqrt(noise.variance),
-            lost=np.zeros(n, np.int64),
-            **{name: np.zeros(n) for name in sizes},
+            lost=zeros((n,), np.int64),
+            **{name: zeros((n,)) for name in sizes},
         ),
         invariants=_invariants(
             rows, ld, capacity, RUNGE_KUTTA_LOSS if model._continuous else EULER_LOSS

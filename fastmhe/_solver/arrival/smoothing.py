@@ -25,7 +25,7 @@ def update(arrival: Arrival, window: Window, iterate: Iterate, solved: Qp) -> No
     prior = arrival.next
     if predict_if_lost(arrival, window, iterate, prior, True):
         return
-    if solved.relaxed_rows == 0 and arrival.reuse:
+    if solved.relaxed_rows == 0 and arrival.reuse and not solved.deadline.has_passed:
         # With nothing active, the Kalman prediction made during the solve is that mean.
         read_prediction(window.plant.quaternions, solved, prior)
         keep_covariance(window, solved, prior)

@@ -71,7 +71,7 @@ def iterate_to(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) 
             return status
         confirmed, moved = converged, True
         guarded = not nlp.affine and (guarded or size > TRUSTED_SIZE or rate > TRUSTED_RATE)
-        # Every sample gets one step, or too tight a limit would shut out all measurements.
+        # The first step is tried in any case, or a tight limit would shut out all measurements.
         if (iteration or not guarded) and is_overdue(qp.deadline):
             if not guarded:
                 take_full_step(window, qp.solution, iterate)
@@ -83,7 +83,7 @@ def iterate_to(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) 
         if confirmed:
             confirm_cuts(nlp, iterate)
         status = solve_subproblem(nlp, iterate, sqp)
-        if status == NOT_FINITE and not (guarded or nlp.affine):
+        if status == NOT_FINITE and not nlp.affine and (not guarded or is_overdue(qp.deadline)):
             move(nlp, iterate, sqp.search.base, sqp.search.goal, 0.0)
             status, guarded = solve_subproblem(nlp, iterate, sqp), True
         if status == CONVERGED and not (moved or confirmed):
