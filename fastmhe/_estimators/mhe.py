@@ -36,7 +36,7 @@ class MHE(WindowEstimator):
         rti: Take one SQP step per sample, prepared in `predict`.
         tol: Stop within about this many standard deviations of the solution.
         max_iter: The most SQP steps per solve.
-        time_limit: Seconds after which a sample starts no further SQP step.
+        time_limit: Seconds after which a sample winds up its solve.
 
     Example:
         >>> walk = fm.Model.linear(1, None, 1)
