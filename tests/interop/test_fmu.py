@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import fastmhe as fm
 
-fmpy = pytest.importorskip("fmpy")
+fmpy = pytest.importorskip("fmpy", minversion="0.3.32")  # 0.3.22 ignores discrete inputs
 from fmpy.validation import validate_fmu  # noqa: E402
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
