@@ -93,7 +93,9 @@ def test_outlier_counts_with_its_weight_at_the_solution():
 def test_rule_needs_no_factorization(name):
     _, Y, _ = ONE_SIDED.simulate(0)
     settings = ONE_SIDED.settings | {"w_bounds": None, "arrival": RULES[name][0]}
-    assert (fm.MHE(ONE_SIDED.model(), **settings).run(Y).factorizations <= 1).all()
+    counts = fm.MHE(ONE_SIDED.model(), **settings).run(Y).factorizations
+    # A window that still grows keeps most of its factor.
+    assert (counts <= 1).all() and (counts[settings["horizon"] + 1 :] == 1).all()
 
 
 @pytest.mark.parametrize(
