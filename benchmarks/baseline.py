@@ -126,13 +126,18 @@ def compare(workers: list, names: list[str], variant: str, rounds: int) -> None:
     print("| geometric mean |" + " |" * 6, " | ".join(means), "|")
 
 
-def compare_footprints(workers: list, names: list[str], other: Path, rounds: int) -> None:
+def held(checkout: Path, name: str) -> float:
+    """In a new process, where no memory that another problem has freed can be used again."""
+    with start(__file__, checkout) as worker:
+        return ask(worker, f"memory {name} smoothing")
+
+
+def compare_footprints(names: list[str], other: Path, rounds: int) -> None:
     from benchmarks.sections.startup import launch
 
     print("\n| This checkout's over the other's | |\n| --- | --- |")
     for name in names:
-        ours, theirs = (ask(w, f"memory {name} smoothing") for w in workers)
-        print(f"| memory of {name} | {ours / theirs:.2f} |")
+        print(f"| memory of {name} | {held(CHECKOUT, name) / held(other, name):.2f} |")
     for checkout in (CHECKOUT, other):
         compileall.compile_dir(checkout / "fastmhe", quiet=1)  # as pip does
     turns = np.array([[launch(0.5, c)["total"] for c in (CHECKOUT, other)] for _ in range(rounds)])
@@ -157,7 +162,7 @@ def main() -> None:
         for variant in options.variants or GROUPS[group]:
             compare(workers, names[group], variant, rounds)
     if not options.variants:
-        compare_footprints(workers, [*SUITE, "haldane", "column"], options.path, options.rounds)
+        compare_footprints([*SUITE, "haldane", "column"], options.path, options.rounds)
     for worker in workers:
         worker.communicate()
 

@@ -36,7 +36,8 @@ def address_of(array: NDArray) -> int:
 class Block(mmap.mmap):
     """Pages straight from the system, which cost no memory until they are written."""
 
-    used = 0
+    used = 0  # bytes at its start
+    spare = 0  # bytes at its end
     words: memoryview | None = None  # while it is being filled; kept, that would be a cycle
 
     @cached_property
@@ -45,6 +46,7 @@ class Block(mmap.mmap):
 
 
 _blocks: ContextVar[list[Block] | None] = ContextVar("blocks", default=None)
+_is_spare = ContextVar("is_spare", default=False)
 
 
 @contextmanager
@@ -59,22 +61,40 @@ def shared_blocks() -> Iterator[None]:
         _blocks.reset(token)
 
 
+@contextmanager
+def spare_room() -> Iterator[None]:
+    """For arrays that most estimators never write. Kept together, their pages cost nothing."""
+    token = _is_spare.set(True)
+    try:
+        yield
+    finally:
+        _is_spare.reset(token)
+
+
 def is_building() -> bool:
     return _blocks.get() is not None
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
     """Zeros that start on a cache line."""
+    return place_zeros(shape, dtype, _is_spare.get())
+
+
+def place_zeros(shape: tuple[int, ...], dtype: DTypeLike, is_spare: bool) -> NDArray:
     size, blocks = math.prod(shape) * np.dtype(dtype).itemsize, _blocks.get()
     if blocks is None or size >= _LARGEST_IN_BLOCK:
         raw = np.zeros(size + _CACHE_LINE, np.uint8)
         return np.ndarray(shape, dtype, raw, -address_of(raw) % _CACHE_LINE)
-    if not blocks or blocks[-1].used + size >= len(blocks[-1]):
+    size += -size % _CACHE_LINE
+    if not blocks or blocks[-1].used + blocks[-1].spare + size >= len(blocks[-1]):
         try:
             blocks.append(Block(-1, (size // _BLOCK + 1) * _BLOCK, **_PRIVATE))
         except OSError as error:
             raise MemoryError(f"The system refuses another {size:,} bytes.") from error
         blocks[-1].words = memoryview(blocks[-1]).cast("q")
-    block, start = blocks[-1], blocks[-1].used
-    block.used = start + size + -size % _CACHE_LINE
-    return np.ndarray(shape, dtype, block, start)
+    block = blocks[-1]
+    if is_spare and size:
+        block.spare += size
+        return np.ndarray(shape, dtype, block, len(block) - block.spare)
+    block.used += size
+    return np.ndarray(shape, dtype, block, block.used - size)

@@ -15,7 +15,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from fastmhe._codegen.layout import Block, address_of, aligned_zeros, is_building
+from fastmhe._codegen.layout import Block, address_of, is_building, place_zeros
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,10 @@ def kind_of(annotation: Any) -> Any:
 
 def is_embedded(kind: Any) -> bool:
     return getattr(kind, "embedded", False)
+
+
+def _owner(array: NDArray) -> Any:
+    return _owner(array.base) if isinstance(array.base, np.ndarray) else array.base
 
 
 class Convention:
@@ -109,7 +113,8 @@ class Struct:
             cls._size += kind._size if is_embedded(kind) else 1 + getattr(kind, "ndim", 0)
 
     def __init__(self, **values: Any) -> None:
-        words = aligned_zeros((self._size,), np.int64)
+        # Without values, it mostly stands for a feature that is off.
+        words = place_zeros((self._size,), np.int64, is_spare=not values)
         if isinstance(block := words.base, Block) and block.words is not None:
             self._place(block.words, (address_of(words) - block.address) // 8, block.address, {})
         else:
@@ -141,7 +146,7 @@ class Struct:
             for word, number in enumerate((address_of(value), *value.shape), slot):
                 self._words[word] = number
             # Most arrays are never read from Python, and as objects they outweigh their data.
-            if value.size and value.base is not self._words.obj:
+            if value.size and _owner(value) is not self._words.obj:
                 self._held[name] = value
             else:
                 self._held.pop(name, None)

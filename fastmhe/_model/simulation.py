@@ -82,7 +82,7 @@ def _inputs(model: "Model", U: Any, steps: Any) -> Array:
     return inputs
 
 
-def _noise(generator: np.random.Generator, matrix: Array | None, count: int, size: int) -> Array:
+def _noise(generator: "np.random.Generator", matrix: Array | None, count: int, size: int) -> Array:
     if matrix is None:
         return np.zeros((count, size))
     # The symmetric root of the correlations exists for a singular matrix, in any units.

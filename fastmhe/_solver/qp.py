@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastmhe._codegen.layout import aligned_zeros as zeros
-from fastmhe._codegen.layout import padded
+from fastmhe._codegen.layout import padded, spare_room
 from fastmhe._ext.cpu import kernel_sets
 from fastmhe._schema import qp as schema
 from fastmhe._schema.deadline import Deadline
@@ -81,6 +81,26 @@ def new_dynamics(
     return dynamics
 
 
+@spare_room()
+def _root_factor(
+    dynamics: Dynamics, state_rows: int, joint: int, kernels: Kernels
+) -> schema.RootFactor:
+    (capacity, n, ld), nw, joint_ld = dynamics.A.shape, len(dynamics.noise_scale), padded(joint)
+    return schema.RootFactor(
+        wide=zeros((joint_ld,)),
+        row_updates=zeros((capacity, state_rows * kernels.row_update_bytes), np.int8),
+        rotations=zeros((capacity, state_rows * joint * kernels.rotation_bytes), np.int8),
+        narrow_gain=zeros((capacity, state_rows, joint_ld)),
+        time_reflectors=zeros((capacity, n, n + nw)),
+        column_swaps=zeros((capacity, n), np.int64),
+        pivots=zeros((capacity, n), np.int64),
+        narrowing=zeros((capacity, n)),
+        predicted=zeros((capacity, n, ld)),
+        gradient=zeros((capacity, n + nw)),
+        absorbed=zeros((capacity, n)),
+    )
+
+
 def new_qp(
     dynamics: Dynamics,
     *,
@@ -102,6 +122,9 @@ def new_qp(
     covariance_stride = -(-joint // 4) * 4 * joint_ld
     vectors = ("gradient", "information_peak", "row", "joint", "joint_gradient")
     squares = ("product", "pending", "pending_weighted", "information", "transposed")
+    with spare_room():
+        size = 2 * (rows - quadratic_rows) * kernels.inequality_bytes
+        inequalities = zeros((capacity, size), np.int8)
     return Qp(
         n=n,
         ld=ld,
@@ -147,19 +170,7 @@ def new_qp(
             peak=zeros((joint_ld,)),
             scale=zeros((ld,)),
         ),
-        root=schema.RootFactor(
-            wide=zeros((joint_ld,)),
-            row_updates=zeros((capacity, state_rows * kernels.row_update_bytes), np.int8),
-            rotations=zeros((capacity, state_rows * joint * kernels.rotation_bytes), np.int8),
-            narrow_gain=zeros((capacity, state_rows, joint_ld)),
-            time_reflectors=zeros((capacity, n, n + nw)),
-            column_swaps=zeros((capacity, n), np.int64),
-            pivots=zeros((capacity, n), np.int64),
-            narrowing=zeros((capacity, n)),
-            predicted=zeros((capacity, n, ld)),
-            gradient=zeros((capacity, n + nw)),
-            absorbed=zeros((capacity, n)),
-        ),
+        root=_root_factor(dynamics, state_rows, joint, kernels),
         work=schema.QpWorkspace(
             **{name: zeros((longest,)) for name in (*vectors, "whitened")},
             **{name: zeros((ld, ld)) for name in squares},
@@ -169,13 +180,12 @@ def new_qp(
             smoothed_order=zeros((2, n), np.int64),
             defect=zeros((ld,)),
             defect_weight=zeros((ld,)),
-            inequalities=zeros(
-                (capacity, 2 * (rows - quadratic_rows) * kernels.inequality_bytes), np.int8
-            ),
+            inequalities=inequalities,
         ),
     )
 
 
+@spare_room()
 def new_linearization(qp: Qp) -> Qp:
     """Room for another linearisation of the same problem, which cannot be solved."""
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastmhe._codegen.layout import spare_room
 from fastmhe._estimators.memory.window import new_iterate, new_prior, window_qp
 from fastmhe._formulation.arrival_costs import ArrivalCost, name_of, tuning_of
 from fastmhe._schema.methods import DIAGNOSTICS, Arrival
@@ -10,7 +11,8 @@ from fastmhe._solver.loader import Exports
 
 
 def new_arrival(window: Window, choice: ArrivalCost, exports: Exports) -> Arrival:
-    qp = window_qp(window, 2, 0)
+    with spare_room():
+        qp = window_qp(window, 2, 0)
     return Arrival(
         update=exports[f"arrival.{name_of(choice)}.update"],
         tuning=np.array(tuning_of(choice), float),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastmhe._codegen.layout import aligned_zeros as zeros
+from fastmhe._codegen.layout import spare_room
 from fastmhe._estimators.memory.window import new_iterate
 from fastmhe._schema.qp import Qp
 from fastmhe._schema.sqp import Anderson, Cuts, LineSearch, Sqp
@@ -16,6 +17,7 @@ ACCELERATION_DEPTH = 4
 LONG_WINDOW = 100_000
 
 
+@spare_room()
 def new_cuts(window: Window, qp: Qp) -> Cuts:
     capacity, slots = len(window.y), min(qp.n + 1, CUTS_PER_STAGE)
     return Cuts(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastmhe._codegen.layout import aligned_zeros as zeros
-from fastmhe._codegen.layout import padded
+from fastmhe._codegen.layout import padded, spare_room
 from fastmhe._ext.runner import CLOCK
 from fastmhe._formulation.noises import Noises
 from fastmhe._formulation.rows import Row, channels
@@ -51,6 +51,7 @@ def set_template(template: Penalties, rows: list[Row]) -> None:
         array[0] = [getattr(row, name) for row in rows]
 
 
+@spare_room()
 def _layers(spec: Specification, G: np.ndarray, values: int, capacity: int) -> schema.Layers:
     (nw, ld), longest = G.shape, padded(max(spec.n, values))
     first_noise, model = longest * (1 + ld), spec.model

@@ -1,6 +1,7 @@
 """Holds a trace against calls with numbers, for what the tracer cannot see."""
 
 import itertools
+import random
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -51,7 +52,8 @@ def _calls(call: Callable[[Point], Any], first: Point, size: int) -> Iterator[tu
 
 def _values(expression: Expression, points: list[Point]) -> tuple[Array, Array]:
     """The outputs at each point, and how far from them rounding could take NumPy's."""
-    noise = _DISTURBANCE * np.random.default_rng(0).normal(size=(101, _TRIALS, 1))
+    draw = random.Random(0).gauss  # NumPy's generators take long to import
+    noise = np.array([[[draw(0, _DISTURBANCE)] for _ in range(_TRIALS)] for _ in range(101)])
     # An undisturbed trial, and pairs of opposite ones, which fall on both sides of a tie.
     factors = 1 + np.concatenate([0 * noise[:, :1], noise, -noise], axis=1)
     shape, turns = (1 + 2 * _TRIALS, len(points)), itertools.count()
