@@ -72,6 +72,8 @@ class StepCheck(Struct, embedded=True):
     qp: Qp  # the window's own, which a prediction has outdated; a filter's is still in use
     halved: ModelFunction  # for a model that does not read dt: the same with twice the substeps
     defects: Matrix
+    found: int  # how many of them the last check left
+    found_at: int  # its sample
     motion: Vector  # each state's largest over those steps
     total: Matrix
     covariance: Stack  # of the newest state

@@ -73,7 +73,7 @@ def reset(est: Estimator) -> int:
     est.updated = est.solved = False
     est.samples = est.unreported = sqp.iterations = recovery.rejections = 0
     sqp.factorizations = recovery.last_cost = est.step_check.fastest = 0.0
-    est.step_check.due = est.solver.nlp.first_solved = 0
+    est.step_check.due = est.step_check.found = est.solver.nlp.first_solved = 0
     fill(window.noise_variance[0], 0.0)
     append_stage(est.solver.nlp, est.iterate, 0, est.sample.known)
     copy(window.prior.mean, est.iterate.x[0])

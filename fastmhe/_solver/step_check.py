@@ -70,13 +70,26 @@ def halved_steps(check: StepCheck, plant: Plant, x: Matrix, known: Matrix, out: 
 
 
 @native
-def find_defects(check: StepCheck, window: Window, x: Matrix, steps: int, stride: int) -> None:
-    """For one batch of steps in every `stride`."""
+def keep_defects(check: StepCheck, steps: int, samples: int) -> int:
+    """Moves those of the last check that are still in the window to its start. Returns how many."""
+    elapsed = samples - check.found_at
+    kept = max(min(steps - elapsed, check.found), 0) if elapsed > 0 else 0
+    copy(part(check.defects, check.found - kept, check.found), check.defects)
+    check.found, check.found_at = steps, samples
+    return kept
+
+
+@native
+def find_defects(
+    check: StepCheck, window: Window, x: Matrix, kept: int, steps: int, stride: int
+) -> None:
+    """After those that are `kept`, for one batch of steps in every `stride`."""
     batch = check.known.shape[0]
-    fill(leading(check.defects, steps), 0.0)
-    fill(check.motion, 0.0)
-    for taken in range(-(-steps // (batch * stride))):
-        first = taken * batch * stride
+    fill(flat(part(check.defects, kept, steps)), 0.0)
+    if not kept:
+        fill(check.motion, 0.0)
+    for taken in range(-((kept - steps) // (batch * stride))):
+        first = kept + taken * batch * stride
         stop = min(first + batch, steps)
         start, known = part(x, first, stop), part(window.known_for_f, first, stop)
         defects = part(check.defects, first, stop)
@@ -222,7 +235,9 @@ def check_window(
     # The worst step of a transient may be the one after its fastest.
     wait = 0 if check.due == 0 else max(samples // 2, CHECK_SOONEST)
     check.due = samples + min(wait, int(longest_wait(window)))
-    find_defects(check, window, iterate.x, steps, 1)
+    # The last batch may as well be full.
+    kept = min(keep_defects(check, steps, samples), max(steps - check.known.shape[0], 0))
+    find_defects(check, window, iterate.x, kept, steps, 1)
     size = defect_size(check, window, steps, check.covariance[0])
     if samples * size > LONG_STEP_SHIFT:
         solve_for_shift(check, window, iterate, qp, steps + 1)
@@ -243,8 +258,8 @@ def check_log(
 ) -> None:
     """For a whole log as one window, with each state's covariance."""
     steps, qp = window.stages - 1, check.qp
-    find_defects(check, window, iterate.x, steps, min(1 + steps // CHECK_LATEST, CHECK_LATEST))
+    find_defects(check, window, iterate.x, 0, steps, min(1 + steps // CHECK_LATEST, CHECK_LATEST))
     if steps * defect_size(check, window, steps, P[steps]) > LONG_STEP_SHIFT:
-        find_defects(check, window, iterate.x, steps, 1)
+        find_defects(check, window, iterate.x, 0, steps, 1)
         solve_for_shift(check, window, iterate, qp, window.stages)
         judge_shift(check, notices, window, steps, qp.solution.x, P, 0.0)
