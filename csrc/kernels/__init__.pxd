@@ -13,6 +13,7 @@ cdef extern from "kernels/vector.h" nogil:
                  const double* base, double* y)
     void project(Size ld, Size count, const double* M, const double* x, double* y)
     void rank_one(Size ld, Size count, double alpha, const double* x, const double* y, double* M)
+    double* unit_vector(Size i)
     double run_dot(Size count, const double* x, const double* y)
     void run_axpy(Size count, double alpha, const double* x, double* y)
 
@@ -32,8 +33,8 @@ cdef extern from "kernels/graded.h" nogil:
 cdef extern from "kernels/matrix.h" nogil:
     enum: OVERWRITE, ADD, SUBTRACT
     void transpose(Size n, Size ld, const double* A, double* out)
-    void add_small_sandwich(Size n, const double* A, const double* P, const double* base,
-                            double* out)
+    void add_small_sandwich(Size n, Size ld, const double* A, const double* P,
+                            const double* base, double* out)
     void sandwich(Size n, Size ld, const double* A, const double* P, double* scratch, double* out)
     void outer_products(int mode, Size n, Size ld, Size count, const double* X, const double* Y,
                         double* out)

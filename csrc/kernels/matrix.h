@@ -98,9 +98,24 @@ KERNEL void transpose(Size n, Size ld, const double *A, double *out) {
         }
 }
 
-/* out = base + A P A' for an ld of 4. base is NULL for zero. */
-KERNEL void add_small_sandwich(Size n, const double *A, const double *P, const double *base,
-                               double *out) {
+KERNEL void add_scalar_sandwich(Size n, const double *A, const double *P, const double *base,
+                                double *out) {
+    double half[3][3] = {{0}};
+    EACH(i, n) EACH(j, n) EACH(c, n) half[i][c] += P[4 * i + j] * A[4 * j + c];
+    EACH(i, n) EACH(c, i + 1) {
+        double sum = base[4 * i + c];
+        EACH(j, n) sum += A[4 * j + i] * half[j][c];
+        out[4 * i + c] = out[4 * c + i] = sum;
+    }
+}
+
+/* out = base + A P A' for an ld of at most 4. With vectors, base may be NULL for zero. */
+KERNEL void add_small_sandwich(Size n, Size ld, const double *A, const double *P,
+                               const double *base, double *out) {
+    if (ld < 4) {
+        add_scalar_sandwich(n, A, P, base, out);
+        return;
+    }
     quad half[4] = {{0}}, full[4] = {{0}};
     /* Sums that do not start with a product are fused in one way, so every caller rounds alike. */
     UNROLL for (int i = 0; i < n; i++)
@@ -118,7 +133,7 @@ KERNEL void add_small_sandwich(Size n, const double *A, const double *P, const d
 KERNEL void sandwich(Size n, Size ld, const double *A, const double *P, double *scratch,
                      double *out) {
     if (ld == 4) {
-        add_small_sandwich(n, A, P, NULL, out);
+        add_small_sandwich(n, ld, A, P, NULL, out);
         return;
     }
     multiply(OVERWRITE, 0, n, ld, n, (Scalars){P, ld, 1, NULL}, A, scratch);

@@ -3,6 +3,9 @@
  * Every vector that a kernel sees is aligned and padded with zeros to `ld` doubles, where `ld`
  * is 4 or a multiple of 8. A matrix is a run of such vectors. The kernels are always inlined, so
  * a caller that passes constant sizes gets straight-line code.
+ *
+ * Those of vector.h and `add_small_sandwich` also take an `ld` below 4. They then work on that many
+ * scalars, in vectors that still lie 4 apart.
  */
 #ifndef FASTMHE_SIMD_H
 #define FASTMHE_SIMD_H
@@ -12,6 +15,7 @@
 
 #define KERNEL static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")
+#define EACH(i, count) UNROLL for (Size i = 0; i < (count); i++)
 
 #if defined(__AVX512F__)
 #define LANES 8

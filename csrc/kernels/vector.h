@@ -5,19 +5,22 @@
 #include "simd.h"
 
 KERNEL void clear(Size ld, double *y) {
-    if (ld == 4) QUAD(y) = (quad){0};
+    if (ld < 4) EACH(i, ld) y[i] = 0;
+    else if (ld == 4) QUAD(y) = (quad){0};
     else for (Size c = 0; c < ld; c += LANES) WIDE(y + c) = (wide){0};
 }
 
 /* y = alpha x */
 KERNEL void assign(Size ld, double alpha, const double *x, double *y) {
-    if (ld == 4) QUAD(y) = alpha * QUAD(x);
+    if (ld < 4) EACH(i, ld) y[i] = alpha * x[i];
+    else if (ld == 4) QUAD(y) = alpha * QUAD(x);
     else for (Size c = 0; c < ld; c += LANES) WIDE(y + c) = alpha * WIDE(x + c);
 }
 
 /* y += alpha x */
 KERNEL void axpy(Size ld, double alpha, const double *x, double *y) {
-    if (ld == 4) QUAD(y) += alpha * QUAD(x);
+    if (ld < 4) EACH(i, ld) y[i] += alpha * x[i];
+    else if (ld == 4) QUAD(y) += alpha * QUAD(x);
     else for (Size c = 0; c < ld; c += LANES) WIDE(y + c) += alpha * WIDE(x + c);
 }
 
@@ -38,7 +41,7 @@ KERNEL double dot(Size n, Size ld, const double *x, const double *y) {
 
 /* x' diag(weight) x */
 KERNEL double weighted_square(Size n, Size ld, const double *weight, const double *x) {
-    if (ld == 4) {
+    if (ld <= 4) {
         double sum = weight[0] * x[0] * x[0];
         UNROLL for (Size i = 1; i < n; i++) sum += weight[i] * x[i] * x[i];
         return sum;
@@ -67,6 +70,13 @@ KERNEL void combine_panel(const int width, Size ld, Size count, double alpha, co
 /* y = base + alpha (x[0] M[0] + ... + x[count-1] M[count-1]). base may be y, or NULL for zero. */
 KERNEL void combine(Size ld, Size count, double alpha, const double *M, const double *x,
                     const double *base, double *y) {
+    if (ld < 4) {
+        double sum[3] = {0};
+        if (base) EACH(i, ld) sum[i] = base[i];
+        for (Size j = 0; j < count; j++) EACH(i, ld) sum[i] += alpha * M[4 * j + i] * x[j];
+        EACH(i, ld) y[i] = sum[i];
+        return;
+    }
     if (ld == 4) {
         quad sum = base ? QUAD(base) : (quad){0};
         for (Size j = 0; j < count; j++) sum += x[j] * (alpha * QUAD(M + 4 * j));
@@ -84,8 +94,12 @@ KERNEL void combine(Size ld, Size count, double alpha, const double *M, const do
     }
 }
 
-/* y[j] = M[j]'x for j < count, and zero up to the next multiple of four. */
+/* y[j] = M[j]'x for j < count. Vectors fill y with zeros up to the next multiple of four. */
 KERNEL void project(Size ld, Size count, const double *M, const double *x, double *y) {
+    if (ld < 4) {
+        for (Size j = 0; j < count; j++) y[j] = dot(ld, ld, M + 4 * j, x);
+        return;
+    }
     for (Size j = 0; j < count; j += 4) {
         quad partial[4];
         UNROLL for (int i = 0; i < 4; i++)
@@ -107,6 +121,10 @@ KERNEL void rank_one_panel(const int width, Size ld, Size count, double alpha, c
 /* M[j] += alpha x[j] y for j < count */
 KERNEL void rank_one(Size ld, Size count, double alpha, const double *x, const double *y,
                      double *M) {
+    if (ld < 4) {
+        EACH(j, count) EACH(i, ld) M[4 * j + i] += alpha * (x[j] * y[i]);
+        return;
+    }
     if (ld == 4) {
         quad along = QUAD(y);
         for (Size j = 0; j < count; j++) QUAD(M + 4 * j) += alpha * (x[j] * along);
@@ -115,6 +133,12 @@ KERNEL void rank_one(Size ld, Size count, double alpha, const double *x, const d
     Size c = 0;
     for (; c + 4 * LANES <= ld; c += 4 * LANES) rank_one_panel(4, ld, count, alpha, x, y + c, M + c);
     for (; c < ld; c += 8) rank_one_panel(8 / LANES, ld, count, alpha, x, y + c, M + c);
+}
+
+/* The vector that is 1 at i, for up to four entries. */
+KERNEL double *unit_vector(Size i) {
+    static double units[] = {0, 0, 0, 1, 0, 0, 0};
+    return units + 3 - i;
 }
 
 /* These two take runs of any length, anywhere. */

@@ -132,7 +132,9 @@ cdef inline bint hard_rows_hold(Qp* qp) noexcept nogil:
 
 cdef inline Size solve_by_active_set(Qp* qp, Size max_iterations) noexcept nogil:
     cdef bint doubtful
-    impose_guess(qp)
+    if not (qp.resumes and qp.by_active_set):
+        impose_guess(qp)
+    qp.resumes, qp.by_active_set = False, True
     for _ in range(max_iterations):
         qp.solver.riccati(qp, True)
         if not solution_is_finite(qp):

@@ -3,7 +3,7 @@
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 from kernels cimport Size, assign, rank_one
-from qp.covariance_form cimport predict_covariance
+from qp.covariance_form cimport predict_covariance, stage_covariance
 from qp.information_form cimport sweep_tail
 from qp.noise cimport factor_noise
 from qp.riccati cimport restart_factor
@@ -30,7 +30,7 @@ cdef inline bint cholesky(Size n, Size ld, double* P, double* diagonal) noexcept
 
 
 cdef inline bint root_from_covariance(Qp* qp, double* root, Size n, Size ld) noexcept nogil:
-    predict_covariance(qp, 0, qp.solution.next_covariance, n, ld)
+    predict_covariance(qp, 0, stage_covariance(qp, 0), qp.solution.next_covariance, n, ld)
     memcpy(root, qp.solution.next_covariance, n * ld * sizeof(double))
     return cholesky(n, ld, root, qp.work.projection)
 

@@ -5,8 +5,10 @@
 # Subtracting covariances loses the digits of (variance before / variance after). Past CANCELLATION
 # a sweep gives up, and the root form takes over.
 
+# A sweep works in the stages' own arrays, unless it is given `registers`: a local array that the
+# compiler need not keep in memory, through which small stages would wait on each other.
+
 from libc.math cimport INFINITY
-from libc.string cimport memcpy
 from kernels cimport (
     OVERWRITE, Size, add_small_sandwich, assign, axpy, clear, combine, dot, outer_products, project,
 )
@@ -17,52 +19,81 @@ from qp.noise cimport (
 )
 from qp.rows cimport (
     Direction, add_row, along, dense_row, direction, exact_terms, peak_along, row_direction,
-    set_scale,
+    set_scale, stride,
 )
 from qp.transition cimport step_costate, step_covariance, step_state
 from qp_schema cimport CANCELLATION, ROUNDING, WIDEST, Qp
 
 
-cdef enum Tasks:
-    FACTORS, FILTERS, BOTH
+# Which of the `registers` each takes, counted in vectors.
+cdef enum Registers:
+    STATE, GAIN, COVARIANCE
 
 
-cdef inline void predict_covariance(Qp* qp, Size k, double* P, Size n, Size ld) noexcept nogil:
+cdef struct Stage:
+    double* P
+    double* x
+    double* registers
+    bint factors            # whether to update P
+    bint filters            # whether to update x
+
+
+cdef inline double* stage_covariance(Qp* qp, Size k) noexcept nogil:
+    return qp.factor.covariance + k * qp.covariance_stride
+
+
+cdef inline double* stage_state(Qp* qp, Size k, Size ld) noexcept nogil:
+    return qp.solution.x + k * stride(ld)
+
+
+cdef inline double* working(double* registers, Size vector, double* stored) noexcept nogil:
+    return registers + 4 * vector if registers else stored
+
+
+cdef inline void copy_vectors(Size count, double* source, double* target, Size ld) noexcept nogil:
+    cdef Size j
+    for j in range(count):
+        assign(ld, 1, source + j * stride(ld), target + j * stride(ld))
+
+
+cdef inline void predict_covariance(
+    Qp* qp, Size k, double* filtered, double* P, Size n, Size ld
+) noexcept nogil:
     """P = the covariance of x[k+1] given the stages up to k."""
     cdef Size i
-    cdef double* filtered = qp.factor.covariance + k * qp.covariance_stride
     if ld > 4:
         step_covariance(qp, k, filtered, P, n, ld)
         add_noise_covariance(qp, k, P, n, ld)
         return
-    # Small stages wait on each other, and the noise can be added meanwhile.
+    # The noise need not wait for the stage before.
     for i in range(n):
-        clear(4, P + 4 * i)
-    add_noise_covariance(qp, k, P, n, 4)
-    add_small_sandwich(n, qp.dynamics.A + k * n * 4, filtered, P, P)
+        clear(4, qp.work.product + 4 * i)
+    add_noise_covariance(qp, k, qp.work.product, n, 4)
+    add_small_sandwich(n, ld, qp.dynamics.A + k * n * 4, filtered, qp.work.product, P)
 
 
-cdef inline bint predict_stage(Qp* qp, Size k, Size n, Size ld) noexcept nogil:
-    """False if a linear cost on its noise would lose too many digits."""
+cdef inline double* prior_covariance(Qp* qp, Size n, Size ld) noexcept nogil:
+    cdef double* root = qp.dynamics.prior_root
+    if qp.dynamics.has_prior_covariance:
+        return qp.dynamics.prior_covariance
+    outer_products(OVERWRITE, n, stride(ld), n, root, root, stage_covariance(qp, 0))
+    return stage_covariance(qp, 0)
+
+
+cdef inline bint note_prediction(Qp* qp, Size k, double* P, Size n, Size ld) noexcept nogil:
+    """False if a linear cost on the stage's noise would lose too many digits."""
     cdef Size i
     cdef double* peak = qp.factor.peak
-    cdef double* P = qp.factor.covariance + k * qp.covariance_stride
-    if k > 0:
-        predict_covariance(qp, k - 1, P, n, ld)
-    elif qp.dynamics.has_prior_covariance:
-        memcpy(P, qp.dynamics.prior_covariance, n * ld * sizeof(double))
-    else:
-        outer_products(OVERWRITE, n, ld, n, qp.dynamics.prior_root, qp.dynamics.prior_root, P)
     for i in range(n):
-        peak[i] = max(peak[i], P[i * ld + i])
+        peak[i] = max(peak[i], P[i * stride(ld) + i])
     if k + 1 < qp.stages:
         return factor_noise(qp, k) <= CANCELLATION
     for i in range(n):
-        set_scale(qp, i, P[i * ld + i])
+        set_scale(qp, i, P[i * stride(ld) + i])
     return True
 
 
-cdef inline bint keeps_digits(Qp* qp, Size k, Size i, double total, double peak) noexcept nogil:
+cdef inline bint is_resolved(Qp* qp, Size k, Size i, double total, double peak) noexcept nogil:
     """For a row whose prediction error has the variance `total`, and has had at most `peak`."""
     cdef Size row = k * qp.rows + i
     cdef double variance = qp.system.variance[row], resolved = variance
@@ -87,36 +118,36 @@ cdef inline void sum_linear_costs(Qp* qp, Size k, double* total, Size ld) noexce
 
 
 cdef inline Size take_row(
-    Qp* qp, Size k, Size i, Direction c, Size pending, int tasks, Size n, Size ld
+    Qp* qp, Size k, Size i, Direction c, Size pending, Stage stage, Size n, Size ld
 ) noexcept nogil:
     """Returns how many changes of P are pending, or -1 if it would lose too many digits."""
     cdef Size row = k * qp.rows + i
-    cdef double total, multiplier
-    cdef double* P = qp.factor.covariance + k * qp.covariance_stride
-    cdef double* x = qp.solution.x + k * ld
-    cdef double* gain = qp.factor.gain + (k * qp.state_rows + i) * ld
-    if tasks != FILTERS:
-        matrix_times(qp, P, pending, c, gain, n, ld)
+    cdef double total, multiplier, precision = qp.factor.precision[row]
+    cdef double* stored = qp.factor.gain + (k * qp.state_rows + i) * stride(ld)
+    cdef double* gain = working(stage.registers if stage.factors else NULL, GAIN, stored)
+    if stage.factors:
+        matrix_times(qp, stage.P, pending, c, gain, n, ld)
         if c.state >= 0 and not pending:  # which need not wait for the gain
-            total = c.size * c.size * P[c.state * (ld + 1)] + qp.system.variance[row]
+            total = c.size * c.size * stage.P[c.state * (ld + 1)] + qp.system.variance[row]
         else:
             total = along(c, gain, n, ld) + qp.system.variance[row]
-        if not keeps_digits(qp, k, i, total, peak_along(c, qp.factor.peak, n, ld)):
+        if not is_resolved(qp, k, i, total, peak_along(c, qp.factor.peak, n, ld)):
             return -1
-        pending = subtract_square(qp, P, 1 / total, gain, pending, n, ld)
-        qp.factor.precision[row] = 1 / total
-    if tasks != FACTORS:
-        multiplier = qp.factor.precision[row] * (
-            (qp.residuals.offset[row] - qp.system.target[row]) + along(c, x, n, ld)
+        qp.factor.precision[row] = precision = 1 / total
+        pending = subtract_square(qp, stage.P, precision, gain, pending, n, ld)
+        copy_vectors(stage.registers != NULL, gain, stored, ld)
+    if stage.filters:
+        multiplier = precision * (
+            (qp.residuals.offset[row] - qp.system.target[row]) + along(c, stage.x, n, ld)
         )
-        axpy(ld, -multiplier, gain, x)
+        axpy(ld, -multiplier, gain, stage.x)
         qp.solution.multiplier[row] = multiplier
     return pending
 
 
 cdef inline Size plain_rows(Qp* qp, Size ld) noexcept nogil:
     """With so few states, measurements go faster in a loop that asks nothing else of them."""
-    return min(qp.quadratic_rows, qp.dense_rows) if ld == 4 else 0
+    return min(qp.quadratic_rows, qp.dense_rows) if ld <= 4 else 0
 
 
 cdef inline Direction plain_row(Qp* qp, Size k, Size i, Size n) noexcept nogil:
@@ -124,69 +155,88 @@ cdef inline Direction plain_row(Qp* qp, Size k, Size i, Size n) noexcept nogil:
     return direction(dense_row(qp, k, i, 4), qp.residuals.index[i] if n == 4 else -1)
 
 
-cdef inline bint measurement_update(Qp* qp, Size k, int tasks, Size n, Size ld) noexcept nogil:
-    """Of P, of x[k], or of both. False if it would lose too many digits."""
+cdef inline bint measurement_update(Qp* qp, Size k, Stage stage, Size n, Size ld) noexcept nogil:
+    """False if it would lose too many digits."""
     cdef Size i, pending = 0
     cdef double peak
     cdef bint has_linear = False
     cdef double* variance = qp.system.variance + k * qp.rows
     cdef double* linear = qp.system.linear + k * qp.rows
-    cdef double* P = qp.factor.covariance + k * qp.covariance_stride
     for i in range(plain_rows(qp, ld)):
         if variance[i] < INFINITY:
-            if take_row(qp, k, i, plain_row(qp, k, i, n), 0, tasks, n, ld) < 0:
+            if take_row(qp, k, i, plain_row(qp, k, i, n), 0, stage, n, ld) < 0:
                 return False
     for i in range(plain_rows(qp, ld), qp.state_rows):
         if linear[i] != 0:
             # A linear cost moves the mean by its slope times the variance. Later rows undo that.
             peak, has_linear = peak_along(row_direction(qp, k, i, ld), qp.factor.peak, n, ld), True
-            if tasks != FILTERS and linear[i] * linear[i] * peak > CANCELLATION:
+            if stage.factors and linear[i] * linear[i] * peak > CANCELLATION:
                 return False
         if variance[i] < INFINITY:
-            pending = take_row(qp, k, i, row_direction(qp, k, i, ld), pending, tasks, n, ld)
+            pending = take_row(qp, k, i, row_direction(qp, k, i, ld), pending, stage, n, ld)
             if pending < 0:
                 return False
-    apply_pending(qp, P, pending, n, ld)
-    if has_linear and tasks != FACTORS:
+    apply_pending(qp, stage.P, pending, n, ld)
+    if has_linear and stage.filters:
         clear(ld, qp.work.gradient)
         sum_linear_costs(qp, k, qp.work.gradient, ld)
-        combine(ld, n, -1, P, qp.work.gradient, qp.solution.x + k * ld, qp.solution.x + k * ld)
+        combine(ld, n, -1, stage.P, qp.work.gradient, stage.x, stage.x)
     return True
 
 
-cdef inline void predict_mean(Qp* qp, Size k, Size n, Size ld) noexcept nogil:
-    """x[k+1] given the stages up to k."""
-    cdef double* x = qp.solution.x + k * ld
-    step_state(qp, k, x, x + ld, n, ld)
+cdef inline void predict_mean(
+    Qp* qp, Size k, double* filtered, double* x, Size n, Size ld
+) noexcept nogil:
+    """x = the mean of x[k+1] given the stages up to k."""
+    step_state(qp, k, filtered, x, n, ld)
     if qp.rows > qp.state_rows and noise_forward(qp, k, qp.work.gradient):
         move_noise(qp, k, qp.work.gradient)
-        add_noise(qp, k, qp.solution.w + k * qp.nw, x + ld, ld)
+        add_noise(qp, k, qp.solution.w + k * qp.nw, x, ld)
     if k == 0:
-        assign(ld, 1, x + ld, qp.solution.next_mean)
+        assign(ld, 1, x, qp.solution.next_mean)
         clear(ld, qp.solution.next_shift)
 
 
 cdef inline bint sweep_stages(
-    Qp* qp, Size first, Size stop, int tasks, Size n, Size ld
+    Qp* qp, Size first, Size stop, bint factors, bint filters, double* registers, Size n, Size ld
 ) noexcept nogil:
-    cdef Size k
+    cdef Size k, held = registers != NULL
+    cdef double* x
+    cdef double* P
+    if registers:
+        copy_vectors(1, stage_state(qp, min(first, qp.stages - 1), ld), registers + 4 * STATE, ld)
+        copy_vectors(n, stage_covariance(qp, max(first - 1, 0)), registers + 4 * COVARIANCE, ld)
     for k in range(first, stop):
-        if tasks != FILTERS and not predict_stage(qp, k, n, ld):
+        x = working(registers, STATE, stage_state(qp, k, ld))
+        P = working(registers if factors else NULL, COVARIANCE, stage_covariance(qp, k))
+        if factors:
+            if k == 0:
+                copy_vectors(n, prior_covariance(qp, n, ld), P, ld)
+            else:
+                predict_covariance(qp, k - 1, P if held else stage_covariance(qp, k - 1), P, n, ld)
+            if not note_prediction(qp, k, P, n, ld):
+                return False
+        if not measurement_update(qp, k, Stage(P, x, registers, factors, filters), n, ld):
             return False
-        if not measurement_update(qp, k, tasks, n, ld):
-            return False
-        if tasks != FACTORS and k + 1 < qp.stages:
-            predict_mean(qp, k, n, ld)
+        copy_vectors(n if held and factors else 0, P, stage_covariance(qp, k), ld)
+        if filters:
+            copy_vectors(held, x, stage_state(qp, k, ld), ld)
+            if k + 1 < qp.stages:
+                predict_mean(qp, k, x, x if held else stage_state(qp, k + 1, ld), n, ld)
+    if held and filters and stop < qp.stages:
+        copy_vectors(1, registers + 4 * STATE, stage_state(qp, stop, ld), ld)
     return True
 
 
-cdef inline bint sweep_forwards(Qp* qp, bint filtering, Size n, Size ld) noexcept nogil:
+cdef inline bint sweep_forwards(
+    Qp* qp, bint filters, double* registers, Size n, Size ld
+) noexcept nogil:
     """Factors the stages that need it. Filtering on the way finds their data in the cache."""
     cdef Size i
-    if filtering:
+    if filters:
         assign(ld, 1, qp.dynamics.prior_mean, qp.solution.x)
-        sweep_stages(qp, 0, qp.factored, FILTERS, n, ld)
-    if not sweep_stages(qp, qp.factored, qp.stages, BOTH if filtering else FACTORS, n, ld):
+        sweep_stages(qp, 0, qp.factored, False, True, registers, n, ld)
+    if not sweep_stages(qp, qp.factored, qp.stages, True, filters, registers, n, ld):
         return False
     for i in range(n):
         if qp.factor.peak[i] > WIDEST:
@@ -194,12 +244,13 @@ cdef inline bint sweep_forwards(Qp* qp, bint filtering, Size n, Size ld) noexcep
     return True
 
 
-cdef inline double undo_row(Qp* qp, Size k, Size i, Size n, Size ld) noexcept nogil:
+cdef inline double undo_row(
+    Qp* qp, Size k, Size i, double* costate, Size n, Size ld
+) noexcept nogil:
     """Adds a row that the filter took in to the costate. Returns its multiplier."""
     cdef Size row = k * qp.rows + i
-    cdef double* costate = qp.solution.costate + k * ld
     cdef double multiplier = qp.solution.multiplier[row] - qp.factor.precision[row] * dot(
-        n, ld, qp.factor.gain + (k * qp.state_rows + i) * ld, costate
+        n, ld, qp.factor.gain + (k * qp.state_rows + i) * stride(ld), costate
     )
     if i < plain_rows(qp, ld):
         axpy(ld, multiplier, dense_row(qp, k, i, ld), costate)
@@ -208,42 +259,49 @@ cdef inline double undo_row(Qp* qp, Size k, Size i, Size n, Size ld) noexcept no
     return multiplier
 
 
-cdef inline void smooth_rows(Qp* qp, Size k, Size n, Size ld) noexcept nogil:
+cdef inline void smooth_rows(Qp* qp, Size k, double* costate, Size n, Size ld) noexcept nogil:
     """Finds the values and multipliers of the rows on x[k], and adds them to its costate."""
     cdef Size i, first = k * qp.rows
-    cdef double* x = qp.solution.x + k * ld
+    cdef double* x = stage_state(qp, k, ld)
     cdef double* value = qp.solution.value + first
     cdef double* offset = qp.residuals.offset + first
     cdef double* variance = qp.system.variance + first
     cdef double* multiplier = qp.solution.multiplier + first
-    sum_linear_costs(qp, k, qp.solution.costate + k * ld, ld)
+    sum_linear_costs(qp, k, costate, ld)
     for i in range(qp.state_rows - 1, plain_rows(qp, ld) - 1, -1):
-        value[i] = offset[i] + along(row_direction(qp, k, i, ld), x, n, ld)
-        multiplier[i] = undo_row(qp, k, i, n, ld) if variance[i] < INFINITY else 0
+        value[i] = offset[i] + along(row_direction(qp, k, i, stride(ld)), x, n, ld)
+        multiplier[i] = undo_row(qp, k, i, costate, n, ld) if variance[i] < INFINITY else 0
         multiplier[i] += qp.system.linear[first + i]
     for i in range(plain_rows(qp, ld) - 1, -1, -1):
-        multiplier[i] = undo_row(qp, k, i, n, ld) if variance[i] < INFINITY else 0
+        multiplier[i] = undo_row(qp, k, i, costate, n, ld) if variance[i] < INFINITY else 0
         value[i] = offset[i] + along(plain_row(qp, k, i, n), x, n, ld)
 
 
-cdef inline void sweep_backwards(Qp* qp, Size n, Size ld) noexcept nogil:
-    cdef Size k, last = qp.stages - 1
+cdef inline void sweep_backwards(Qp* qp, double* registers, Size n, Size ld) noexcept nogil:
+    cdef Size k, last = qp.stages - 1, held = registers != NULL
     cdef double* x
-    cdef double* costate = qp.solution.costate + last * ld
+    cdef double* stored = qp.solution.costate + last * stride(ld)
+    cdef double* costate = working(registers, 0, stored)
+    cdef double* later
     for k in range(qp.state_rows):
         qp.solution.innovation[k] = qp.solution.multiplier[last * qp.rows + k]
     clear(ld, costate)
-    smooth_rows(qp, last, n, ld)
+    smooth_rows(qp, last, costate, n, ld)
     for k in range(last - 1, -1, -1):
-        x, costate = qp.solution.x + k * ld, qp.solution.costate + k * ld
-        step_costate(qp, k, costate + ld, costate, n, ld)
-        combine(ld, n, -1, qp.factor.covariance + k * qp.covariance_stride, costate, x, x)
-        smooth_rows(qp, k, n, ld)
+        copy_vectors(held, costate, stored, ld)
         if qp.rows == qp.state_rows:
-            smooth_noise(qp, k, costate + ld, ld)
+            smooth_noise(qp, k, stored, ld)
         else:
-            noise_gradient(qp, k, costate + ld, qp.work.gradient, ld)
+            noise_gradient(qp, k, stored, qp.work.gradient, ld)
             move_noise(qp, k, qp.work.gradient)
             noise_backward(qp, k, qp.work.gradient)
-    project(ld, n, qp.dynamics.prior_root, qp.solution.costate, qp.solution.eta)
+        later = working(registers, 1, stored)
+        copy_vectors(held, costate, later, ld)
+        x, stored = stage_state(qp, k, ld), stored - stride(ld)
+        costate = working(registers, 0, stored)
+        step_costate(qp, k, later, costate, n, ld)
+        combine(ld, n, -1, stage_covariance(qp, k), costate, x, x)
+        smooth_rows(qp, k, costate, n, ld)
+    copy_vectors(held, costate, stored, ld)
+    project(ld, n, qp.dynamics.prior_root, costate, qp.solution.eta)
     assign(ld, -1, qp.solution.eta, qp.solution.eta)

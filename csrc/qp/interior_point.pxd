@@ -20,6 +20,7 @@ from qp_schema cimport (
 cdef inline void solve_without_inequalities(Qp* qp) noexcept nogil:
     """Losses count as quadratic here."""
     cdef Size i, k, row
+    qp.resumes = qp.by_active_set = False
     for k in range(qp.stages):
         for i in range(rows_at(qp, k)):
             row = k * qp.rows + i

@@ -3,6 +3,7 @@
 
 from libc.math cimport INFINITY
 from kernels cimport ADD, Size, assign, axpy, combine, outer_products, project
+from qp.rows cimport stride
 from qp_schema cimport Qp
 
 
@@ -101,7 +102,7 @@ cdef inline void noise_gradient(
     if qp.sparse_noise:
         for j in range(qp.nw):
             i = qp.dynamics.noise_state[j]
-            gradient[j] = G[j * ld + i] * costate[i]
+            gradient[j] = G[j * stride(ld) + i] * costate[i]
     else:
         project(ld, qp.nw, G, costate, gradient)
 
@@ -115,7 +116,7 @@ cdef inline void smooth_noise(Qp* qp, Size k, double* costate, Size ld) noexcept
     if qp.sparse_noise:
         for j in range(qp.nw):
             i = qp.dynamics.noise_state[j]
-            w[j] = -variance[j] * (G[j * ld + i] * costate[i])
+            w[j] = -variance[j] * (G[j * stride(ld) + i] * costate[i])
     else:
         project(ld, qp.nw, G, costate, qp.work.gradient)
         for j in range(qp.nw):

@@ -3,7 +3,7 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t
-from kernels cimport Size, axpy, dot, weighted_square
+from kernels cimport Size, axpy, dot, unit_vector, weighted_square
 from qp_schema cimport WIDE, Qp
 
 
@@ -12,6 +12,11 @@ cdef struct Direction:
     double* entries
     Size state              # of that entry, or -1
     double size
+
+
+cdef inline Size stride(Size ld) noexcept nogil:
+    """How far apart vectors lie. kernels/simd.h says what an `ld` below 4 means."""
+    return max(ld, 4)
 
 
 cdef inline Direction direction(double* entries, Size state) noexcept nogil:
@@ -39,18 +44,22 @@ cdef inline Size stages_with(Qp* qp, Size i) noexcept nogil:
 
 
 cdef inline double* dense_row(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
-    return qp.residuals.C + (k * qp.dense_rows + i) * ld
+    return qp.residuals.C + (k * qp.dense_rows + i) * stride(ld)
 
 
 cdef inline Direction row_direction(Qp* qp, Size k, Size i, Size ld) noexcept nogil:
+    if ld < 4:  # Registers cannot be indexed.
+        if i >= qp.dense_rows:
+            return Direction(unit_vector(qp.residuals.index[i]), -1, 1)
+        return Direction(dense_row(qp, k, i, ld), -1, 1)
     if i >= qp.dense_rows:
         return Direction(NULL, qp.residuals.index[i], 1)
     return direction(dense_row(qp, k, i, ld), qp.residuals.index[i])
 
 
 cdef inline void add_row(Qp* qp, Size k, Size i, double alpha, double* y, Size ld) noexcept nogil:
-    if i < qp.dense_rows:
-        axpy(ld, alpha, dense_row(qp, k, i, ld), y)
+    if i < qp.dense_rows or ld < 4:
+        axpy(ld, alpha, row_direction(qp, k, i, ld).entries, y)
     else:
         y[qp.residuals.index[i]] += alpha
 

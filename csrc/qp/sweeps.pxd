@@ -8,67 +8,72 @@ from qp_schema cimport Qp, QpSolver
 
 
 cdef inline int64_t filter_covariances(Qp* qp, int64_t solves) noexcept nogil:
-    return sweep_forwards(qp, solves, qp.n, qp.ld)
+    return sweep_forwards(qp, solves, NULL, qp.n, qp.ld)
 
 
 cdef inline void smooth_covariances(Qp* qp) noexcept nogil:
-    sweep_backwards(qp, qp.n, qp.ld)
+    sweep_backwards(qp, NULL, qp.n, qp.ld)
 
 
 cdef inline int64_t filter_1(Qp* qp, int64_t solves) noexcept nogil:
-    return sweep_forwards(qp, solves, 1, 4)
+    cdef double registers[20]
+    return sweep_forwards(qp, solves, registers, 1, 1)
 
 
 cdef inline void smooth_1(Qp* qp) noexcept nogil:
-    sweep_backwards(qp, 1, 4)
+    cdef double registers[8]
+    sweep_backwards(qp, registers, 1, 1)
 
 
 cdef inline int64_t filter_2(Qp* qp, int64_t solves) noexcept nogil:
-    return sweep_forwards(qp, solves, 2, 4)
+    cdef double registers[20]
+    return sweep_forwards(qp, solves, registers, 2, 2)
 
 
 cdef inline void smooth_2(Qp* qp) noexcept nogil:
-    sweep_backwards(qp, 2, 4)
+    cdef double registers[8]
+    sweep_backwards(qp, registers, 2, 2)
 
 
 cdef inline int64_t filter_3(Qp* qp, int64_t solves) noexcept nogil:
-    return sweep_forwards(qp, solves, 3, 4)
+    return sweep_forwards(qp, solves, NULL, 3, 4)  # as scalars, P would not fit the registers
 
 
 cdef inline void smooth_3(Qp* qp) noexcept nogil:
-    sweep_backwards(qp, 3, 4)
+    cdef double registers[8]
+    sweep_backwards(qp, registers, 3, 3)
 
 
 cdef inline int64_t filter_4(Qp* qp, int64_t solves) noexcept nogil:
-    return sweep_forwards(qp, solves, 4, 4)
+    return sweep_forwards(qp, solves, NULL, 4, 4)
 
 
 cdef inline void smooth_4(Qp* qp) noexcept nogil:
-    sweep_backwards(qp, 4, 4)
+    sweep_backwards(qp, NULL, 4, 4)
 
 
 cdef inline int64_t filter_8(Qp* qp, int64_t solves) noexcept nogil:
-    return sweep_forwards(qp, solves, qp.n, 8)
+    return sweep_forwards(qp, solves, NULL, qp.n, 8)
 
 
 cdef inline void smooth_8(Qp* qp) noexcept nogil:
-    sweep_backwards(qp, qp.n, 8)
+    sweep_backwards(qp, NULL, qp.n, 8)
 
 
 cdef inline int64_t filter_16(Qp* qp, int64_t solves) noexcept nogil:
-    return sweep_forwards(qp, solves, qp.n, 16)
+    return sweep_forwards(qp, solves, NULL, qp.n, 16)
 
 
 cdef inline void smooth_16(Qp* qp) noexcept nogil:
-    sweep_backwards(qp, qp.n, 16)
+    sweep_backwards(qp, NULL, qp.n, 16)
 
 
 cdef inline int64_t filter_24(Qp* qp, int64_t solves) noexcept nogil:
-    return sweep_forwards(qp, solves, qp.n, 24)
+    return sweep_forwards(qp, solves, NULL, qp.n, 24)
 
 
 cdef inline void smooth_24(Qp* qp) noexcept nogil:
-    sweep_backwards(qp, qp.n, 24)
+    sweep_backwards(qp, NULL, qp.n, 24)
 
 
 cdef inline void specialize_sweeps(QpSolver* solver, Size n) noexcept:

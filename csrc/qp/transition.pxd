@@ -3,6 +3,7 @@
 from kernels cimport (
     Size, combine, project, sandwich, sparse_combine, sparse_project, sparse_sandwich, transpose,
 )
+from qp.rows cimport stride
 from qp_schema cimport Qp
 
 
@@ -14,18 +15,19 @@ cdef inline void step_state(
     Qp* qp, Size k, double* x, double* out, Size n, Size ld
 ) noexcept nogil:
     """out = A x + b"""
-    cdef double* A = qp.dynamics.A + k * n * ld
+    cdef double* A = qp.dynamics.A + k * n * stride(ld)
+    cdef double* b = qp.dynamics.b + k * stride(ld)
     if is_sparse(qp, ld):
-        sparse_combine(n, ld, qp.dynamics.pattern, A, x, qp.dynamics.b + k * ld, out)
+        sparse_combine(n, ld, qp.dynamics.pattern, A, x, b, out)
     else:
-        combine(ld, n, 1, A, x, qp.dynamics.b + k * ld, out)
+        combine(ld, n, 1, A, x, b, out)
 
 
 cdef inline void step_costate(
     Qp* qp, Size k, double* costate, double* out, Size n, Size ld
 ) noexcept nogil:
     """out = A' costate"""
-    cdef double* A = qp.dynamics.A + k * n * ld
+    cdef double* A = qp.dynamics.A + k * n * stride(ld)
     if is_sparse(qp, ld):
         sparse_project(n, ld, qp.dynamics.transposed_pattern, A, costate, out)
     else:

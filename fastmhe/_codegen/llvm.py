@@ -54,6 +54,7 @@ def compile_ir(source: str, *, passes: int = 2, level: int = 2, short_loops: boo
             tuning = llvm.create_pipeline_tuning_options(speed_level=passes)
             if short_loops:  # Unrolling them only takes time, and calls cost as much as they do.
                 tuning.loop_unrolling = tuning.loop_interleaving = False
+                tuning.slp_vectorization = True
                 tuning.inlining_threshold = 1000
             builder = llvm.create_pass_builder(machine, tuning)
             builder.getModulePassManager().run(module, builder)

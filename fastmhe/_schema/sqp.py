@@ -54,6 +54,7 @@ class Nlp(Struct):
     cuts: Cuts
     affine: bool
     reweights: bool  # the QP reads the window's own rows, and some have a Cauchy loss
+    keeps_penalties: bool  # throughout a solve
     first_solved: int  # the last solve has left the iterate as it was before this stage
     resumes_at_base: bool  # the next solve starts where the last step did, and not at the iterate
     prepared: bool  # the QP is linearised at that start, but for the newest measurement

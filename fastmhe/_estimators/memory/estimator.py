@@ -272,6 +272,7 @@ class Memory:
             cuts=Cuts() if affine or smooth or one_step else new_cuts(window, qp),
             affine=affine,
             reweights=spec.has_cauchy_loss,
+            keeps_penalties=not (spec.has_cauchy_loss or window.sites.active),
         )
 
     def _solver(self, window: Window, sample: Sample) -> schema.Solver:

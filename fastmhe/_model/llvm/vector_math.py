@@ -30,12 +30,13 @@ def evaluate(code: Function, name: str, operands: Sequence[Operand]) -> list[str
         return [_from_library(code, name, operands)]
     module.series_count += 1
     if module.series_count <= _MOST_INLINED:
-        return _inline(code, name, code.vector(operands[0]))
+        return _inline(code, name, [code.vector(operand) for operand in operands])
     count = 2 if name == "sincos" else 1
     results = f"[{count} x {module.real}]"
     if f"vector.{name}" not in module.functions:
-        body, packed = module.function(f"vector.{name}", f"{module.real} %a0", results), "poison"
-        for i, result in enumerate(_inline(body, name, "%a0")):
+        arguments, signature = _parameters(module.real, len(operands))
+        body, packed = module.function(f"vector.{name}", signature, results), "poison"
+        for i, result in enumerate(_inline(body, name, arguments)):
             packed = body.let(f"insertvalue {results} {packed}, {module.real} {result}, {i}")
         body.do(f"ret {results} {packed}")
     packed = _call(code, f"vector.{name}", results, operands)
@@ -57,12 +58,18 @@ def _call(code: Function, name: str, result: str, operands: Sequence[Operand]) -
     return code.let(f"call {result} @{name}({arguments})")
 
 
-def _inline(code: Function, name: str, x: str) -> list[str]:
-    *results, inside = _SERIES[name](code, x)
+def _parameters(real: str, count: int) -> tuple[list[str], str]:
+    """Their names, and their declaration."""
+    names = [f"%a{i}" for i in range(count)]
+    return names, ", ".join(f"{real} {name}" for name in names)
+
+
+def _inline(code: Function, name: str, operands: Sequence[str]) -> list[str]:
+    *results, inside = _SERIES[name](code, *operands)
 
     def mended() -> list[str]:
         names = ("sin", "cos") if name == "sincos" else (name,)
-        exact = [_from_library(code, function, [x]) for function in names]
+        exact = [_from_library(code, function, operands) for function in names]
         return [code.select(inside, *pair) for pair in zip(results, exact, strict=True)]
 
     module = code.module
@@ -73,8 +80,8 @@ def _inline(code: Function, name: str, x: str) -> list[str]:
 def _from_library(code: Function, name: str, operands: Sequence[Operand]) -> str:
     module, real = code.module, code.module.real
     if f"lanes.{name}" not in module.functions:
-        arguments = [f"%a{i}" for i in range(len(operands))]
-        body = module.function(f"lanes.{name}", ", ".join(f"{real} {a}" for a in arguments), real)
+        arguments, signature = _parameters(real, len(operands))
+        body = module.function(f"lanes.{name}", signature, real)
         results, last = body.let(f"alloca {real}"), body.let("alloca double")
         # A lane that repeats the one before it costs no call: spare lanes and parameters do.
         before = [0, *range(module.width - 1)]
@@ -134,6 +141,12 @@ def _reduced(code: Function, x: str, period: Sequence[float]) -> tuple[str, str]
 
 def _within(code: Function, x: str, limit: float) -> str:
     return code.binary("fcmp ole", code.intrinsic("fabs", x), limit)
+
+
+def _is_normal(code: Function, x: str) -> str:
+    """Whether x is positive and finite, and has all its digits."""
+    ends = code.binary("fcmp ogt", x, 1e-300), code.binary("fcmp olt", x, math.inf)
+    return code.let(f"and {code.module.mask} {ends[0]}, {ends[1]}")
 
 
 def _sincos(code: Function, x: str) -> tuple[str, str, str]:
@@ -196,8 +209,26 @@ def _log(code: Function, x: str) -> tuple[str, str]:
     tail = _fma(code, square, series, code.binary("fsub", 0.0, f))
     small = _fma(code, s, tail, code.binary("fmul", k, _LOG_2[1]))
     result = _fma(code, k, _LOG_2[0], code.binary("fadd", f, small))
-    ends = code.binary("fcmp ogt", x, 1e-300), code.binary("fcmp olt", x, math.inf)
-    return result, code.let(f"and {code.module.mask} {ends[0]}, {ends[1]}")
+    return result, _is_normal(code, x)
+
+
+def _arctan2(code: Function, y: str, x: str) -> tuple[str, str]:
+    # Into the first octant, and from the upper half of that back by π/4.
+    rise, run = code.intrinsic("fabs", y), code.intrinsic("fabs", x)
+    steep = code.binary("fcmp ogt", rise, run)
+    short, long = code.select(steep, run, rise), code.select(steep, rise, run)
+    turned = code.binary("fcmp ogt", short, code.binary("fmul", long, math.tan(math.pi / 8)))
+    total = code.binary("fadd", short, long)
+    numerator = code.select(turned, code.binary("fsub", short, long), short)
+    r = code.binary("fdiv", numerator, code.select(turned, total, long))
+    square = code.binary("fmul", r, r)
+    odd = _polynomial(code, square, [(-1) ** k / (2 * k + 1) for k in range(1, 21)])
+    angle = _fma(code, code.binary("fmul", r, square), odd, r)
+    angle = code.select(turned, code.binary("fadd", angle, math.pi / 4), angle)
+    angle = code.select(steep, code.binary("fsub", math.pi / 2, angle), angle)
+    backwards = code.binary("fcmp olt", x, 0.0)
+    angle = code.select(backwards, code.binary("fsub", math.pi, angle), angle)
+    return code.intrinsic("copysign", angle, y), _is_normal(code, total)
 
 
 _SERIES: dict[str, Callable] = {
@@ -206,4 +237,5 @@ _SERIES: dict[str, Callable] = {
     "exp": _exp,
     "tanh": _tanh,
     "log": _log,
+    "arctan2": _arctan2,
 }

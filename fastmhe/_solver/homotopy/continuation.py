@@ -20,7 +20,7 @@ from fastmhe._solver.homotopy.problem import combine, largest_mismatch, weigh_ro
 from fastmhe._solver.iterates import copy_iterate, take_full_step
 from fastmhe._solver.linearize import linearize
 from fastmhe._solver.reweighting import reweight
-from fastmhe._solver.sqp.line_search import aim, move
+from fastmhe._solver.sqp.line_search import aim, move, retreat
 from fastmhe._solver.sqp.loop import solve_nlp
 from fastmhe._solver.sqp.subproblem import solve_qp
 from fastmhe._solver.sqp.termination import largest_scaled, step_size
@@ -54,7 +54,7 @@ def approach(nlp: Nlp, iterate: Iterate, sqp: Sqp) -> float:
             break
         if solve_qp(nlp.qp, sqp) != CONVERGED:
             if taken:
-                move(nlp, iterate, search.base, search.goal, 0.0)
+                retreat(nlp, iterate, search)
             break
         size = step_size(nlp.qp, nlp.window, iterate)
         if size <= PATH_STEP:

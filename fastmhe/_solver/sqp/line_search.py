@@ -39,6 +39,12 @@ def move(nlp: Nlp, iterate: Iterate, base: Iterate, goal: Iterate, length: float
 
 
 @native
+def retreat(nlp: Nlp, iterate: Iterate, search: LineSearch) -> None:
+    copy_iterate(search.base, iterate, nlp.window.stages)
+    relinearize(nlp, iterate, False)
+
+
+@native
 def excess_at(nlp: Nlp, iterate: Iterate) -> float:
     return excess_cost(nlp.window, nlp.qp.residuals.offset, iterate.w) if nlp.reweights else 0.0
 
@@ -120,7 +126,7 @@ def search_line(nlp: Nlp, iterate: Iterate, search: LineSearch, size: float) -> 
         return True
     if not cuts.slope.size:  # the model has none, so the shortened step stands
         if length == 0:
-            move(nlp, iterate, search.base, search.goal, 0.0)
+            retreat(nlp, iterate, search)
         return length > 0
     news = cut_step(nlp, search.base, 1.0)
     if search.shortest_rejected < 1:

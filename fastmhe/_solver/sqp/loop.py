@@ -14,11 +14,11 @@ from fastmhe._schema.tolerances import (
 )
 from fastmhe._schema.window import Iterate
 from fastmhe._solver.deadline import is_overdue
-from fastmhe._solver.iterates import copy_iterate, take_full_step
+from fastmhe._solver.iterates import add_step, copy_iterate, take_full_step
 from fastmhe._solver.sqp.anderson import accelerate, remember_step
 from fastmhe._solver.sqp.breaks import confirm_cuts
 from fastmhe._solver.sqp.cuts import clear_cuts, edge_state
-from fastmhe._solver.sqp.line_search import aim, backtrack, measure_base, move, search_line
+from fastmhe._solver.sqp.line_search import aim, backtrack, measure_base, retreat, search_line
 from fastmhe._solver.sqp.subproblem import relinearize, solve_qp, solve_subproblem
 from fastmhe._solver.sqp.termination import has_converged, keeps_digits, step_size
 
@@ -26,15 +26,21 @@ from fastmhe._solver.sqp.termination import has_converged, keeps_digits, step_si
 @native
 def take_step(nlp: Nlp, iterate: Iterate, sqp: Sqp, size: float, guarded: bool, slow: bool) -> bool:
     """Moves on, and linearises there. False if there is no way on."""
-    search, anderson = sqp.search, sqp.anderson
-    aim(search, iterate, nlp.qp.solution, nlp.window.stages)
+    search, anderson, stages = sqp.search, sqp.anderson, nlp.window.stages
     if search.has_new_cuts:
         anderson.remembered, search.has_new_cuts = 0, False
-    if slow or anderson.remembered:
+    remembers = slow or anderson.remembered > 0
+    if not (guarded or remembers):
+        copy_iterate(iterate, search.base, stages)
+        add_step(nlp.qp.solution, iterate, stages)
+        relinearize(nlp, iterate, True)
+        return True
+    aim(search, iterate, nlp.qp.solution, stages)
+    if remembers:
         remember_step(anderson, nlp.qp, iterate, search.goal)
-    accelerated = anderson.remembered > 1 and accelerate(anderson, search.goal, nlp.window.stages)
+    accelerated = anderson.remembered > 1 and accelerate(anderson, search.goal, stages)
     if not guarded:
-        copy_iterate(anderson.goal if accelerated else search.goal, iterate, nlp.window.stages)
+        copy_iterate(anderson.goal if accelerated else search.goal, iterate, stages)
         relinearize(nlp, iterate, True)
         return True
     measure_base(nlp, iterate, search)
@@ -82,9 +88,10 @@ def iterate_to(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) 
             confirmed = not moved and size <= cuts.radius
         if confirmed:
             confirm_cuts(nlp, iterate)
+        qp.resumes = nlp.keeps_penalties and not guarded and not cuts.count
         status = solve_subproblem(nlp, iterate, sqp)
         if status == NOT_FINITE and not nlp.affine and (not guarded or is_overdue(qp.deadline)):
-            move(nlp, iterate, sqp.search.base, sqp.search.goal, 0.0)
+            retreat(nlp, iterate, sqp.search)
             status, guarded = solve_subproblem(nlp, iterate, sqp), True
         if status == CONVERGED and not (moved or confirmed):
             return STALLED
