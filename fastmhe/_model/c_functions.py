@@ -18,8 +18,10 @@ from fastmhe._model.stage import Linear, Traced
 from fastmhe._model.tasks import (
     Rows,
     Task,
+    by_variable,
     one_round,
     result_rows,
+    seeds_of,
     shared_values,
     straight_line,
     task_of,
@@ -161,47 +163,44 @@ class _Printer:
 
     def _looped(self, task: Task) -> Iterator[str]:
         """One directional derivative of one round, in loops over the directions and the rounds."""
-        graph, size, directions = self._graph, len(task.expression.outputs), len(task.variables)
+        graph, size, directions = self._graph, len(task.expression.outputs), task.directions
         length = size * (3 if task.by_stage else 1)
-        unit, state = self._reserve(2 * directions), self._reserve(length)
-        tangents = self._reserve(directions * length)
+        state, tangents = self._reserve(length), self._reserve(directions * length)
 
         def placed(kind: str, count: int, array: str, start: int = 0) -> list[int]:
             nodes = [graph.leaf(kind, i) for i in range(count)]
             self._homes |= {node: (array, start + i) for i, node in enumerate(nodes)}
             return nodes
 
-        # The direction is the stretch of a vector that is zero but for a one in the middle.
-        seeds = placed("seed", directions, f"(work + {unit + directions} - d)")
         column = f"(work + {tangents} + d * {length})"
         slopes, states = placed("slope", length, column), placed("state", length, "work", state)
         carried: list[Dual] = [(x, {0: slope}) for x, slope in zip(states, slopes, strict=True)]
-        (phase,) = placed("phase", 1, "work", start := self._reserve(1))
-        results = one_round(graph, task, seeds, carried, phase)
+        phase, colour = placed("counter", 2, "work", counters := self._reserve(2))
+        results = one_round(graph, task, seeds_of(graph, task, colour), carried, phase)
         moved = [tangent.get(0, ZERO) for _, tangent in results]
-        yield f"work[{unit + directions}] = 1;"
         if task.substeps:
+            own = f"{self._table(np.array(task.colours[:size], float))}[i % {size}] == d"
             yield f"for (Size i = 0; i < {length}; i++) {{"
             yield f"    work[{state} + i] = {self._row('x')}[i % {size}];"
-            yield f"    for (Size d = 0; d < {directions}; d++) {column}[i] = i % {size} == d;"
+            yield f"    for (Size d = 0; d < {directions}; d++) {column}[i] = {own};"
             yield "}"
         ends = [value for value, _ in results]
-        shared = list(self._compute([*shared_values(graph, moved, {*seeds, *slopes}), *ends]))
+        shared = list(self._compute([*shared_values(graph, moved, {colour, *slopes}), *ends]))
         directional = list(self._compute(moved))
         directional += [f"{column}[{i}] = {self._printed[node]};" for i, node in enumerate(moved)]
         closing = [f"work[{state + i}] = {self._printed[node]};" for i, node in enumerate(ends)]
         shared, directional, closing = self._in_pieces(shared, directional, closing)
         yield f"for (Size turn = 0; turn < {task.rounds}; turn++) {{"
-        yield from (f"    {line}" for line in (f"work[{start}] = turn % 4;", *shared))
+        yield from (f"    {line}" for line in (f"work[{counters}] = turn % 4;", *shared))
         yield f"    for (Size d = 0; d < {directions}; d++) {{"
-        yield from (f"        {line}" for line in directional)
+        yield from (f"        {line}" for line in (f"work[{counters + 1}] = d;", *directional))
         yield from (f"    {line}" for line in ("}", *closing))
         yield "}"
         self._printed.clear()
         final = placed("final", directions * length, "work", tangents)
         # What is in the scratch needs no variable.
         self._printed |= {node: f"work[{self._homes[node][1]}]" for node in (*final, *states)}
-        duals: list[Dual] = [(states[i], dict(enumerate(final[i::length]))) for i in range(size)]
+        duals = by_variable(task, states, final)
         yield from self._in_pieces(list(self._write(result_rows(graph, task, duals))))[0]
 
     def _compute(self, wanted: Iterable[int]) -> Iterator[str]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fastmhe._model.graph import Dependence, Expression, Leaf
 from fastmhe._model.parameters import Shapes, grouped
+from fastmhe._model.sparsity import pattern
 from fastmhe._schema.integrators import Wrapper
 
 MAX_DIMENSION = 500
@@ -104,19 +105,10 @@ class Traced(StageFunction):
         return [mask.bit_length() - 1 if mask.bit_count() == 1 else -1 for mask in masks]
 
     def sparsity(self, estimated: tuple[str, ...]) -> np.ndarray:
-        reach, n = (
-            self.expression.reach(self.signature.unknowns(estimated)),
-            self.size + len(estimated),
-        )
-        masks = b"".join(reach[i].to_bytes(n // 8 + 1, "little") for i in self.expression.outputs)
-        bits = np.unpackbits(np.frombuffer(masks, np.uint8), bitorder="little")
-        direct = np.eye(n, dtype=np.float32)
-        direct[: self.size] += bits.reshape(self.size, -1)[:, :n]
-        # Each of RK4's four stages passes a change on once more.
-        reached = direct
-        for digit in f"{min(4 * self.substeps, n):b}"[1:]:
-            reached = np.sign(reached @ reached @ direct if digit == "1" else reached @ reached)
-        return reached > 0
+        unknowns = self.signature.unknowns(estimated)
+        nonzero = np.eye(len(unknowns), dtype=bool)
+        nonzero[: self.size] = pattern(self.expression, unknowns, self.substeps)
+        return nonzero
 
 
 @dataclass(frozen=True, eq=False)

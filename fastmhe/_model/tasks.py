@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from fastmhe._codegen.layout import padded
-from fastmhe._model import runge_kutta
+from fastmhe._model import runge_kutta, sparsity
 from fastmhe._model.derivatives import Dual, differentiate
 from fastmhe._model.graph import ONE, ZERO, Expression, Graph, GraphTooLarge, Leaf
 from fastmhe._model.stage import Traced
@@ -60,6 +62,19 @@ class Task:
     def has_products(self) -> bool:
         return any(operation == "product" for operation, _, _ in self.expression.nodes)
 
+    @cached_property
+    def pattern(self) -> np.ndarray:
+        return sparsity.pattern(self.expression, self.variables, self.substeps)
+
+    @cached_property
+    def colours(self) -> list[int]:
+        """By variable, the direction of the looped form that moves it."""
+        return sparsity.colouring(self.pattern)
+
+    @property
+    def directions(self) -> int:
+        return max(self.colours, default=-1) + 1
+
     @property
     def by_stage(self) -> bool:
         """Whether a round of the looped form is one stage of RK4, and not a whole step."""
@@ -93,6 +108,21 @@ def straight_line(task: Task) -> tuple[Graph, Rows | None]:
         return Graph(), None
     graph.limit = math.inf
     return graph, result_rows(graph, task, results)
+
+
+def seeds_of(graph: Graph, task: Task, direction: int) -> list[int]:
+    """Each variable's slope along the direction whose number this node holds."""
+    moves = (graph.apply("eq", direction, graph.constant(colour)) for colour in task.colours)
+    return [graph.select(condition, ONE, ZERO) for condition in moves]
+
+
+def by_variable(task: Task, values: Sequence[int], slopes: Sequence[int]) -> list[Dual]:
+    """The looped form's results. `slopes` has a run as long as `values` for each direction."""
+    starts = [colour * len(values) for colour in task.colours]
+    return [
+        (values[i], {j: slopes[starts[j] + i] for j in row.nonzero()[0].tolist()})
+        for i, row in enumerate(task.pattern)
+    ]
 
 
 def one_round(

@@ -1,12 +1,14 @@
 """The native code: layout, RK4 and its sensitivities in each form, and elementary functions."""
 
+import itertools
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 from stage_calls import complex_step, evaluate, rk4
 
-from fastmhe._model import Model, compile_functions, compiler
+from fastmhe._model import Model, compile_functions, compiler, tasks
 
 PARAMS = {"a": 0.7, "b": 1.3, "c": 0.2}
 
@@ -163,3 +165,43 @@ def test_a_function_of_past_outputs():
     result = evaluate(model, [1, 2], [0], function=function, past=past.reshape(1, 6))
     expected = rk4(lambda x: rate(x, None, {"k": 3}, past), np.array([1, 2]), 0.1)
     np.testing.assert_allclose(result.value[0], expected, rtol=1e-14)
+
+
+def ring(x, u, p, w):
+    """Each state reads its neighbours, one noise drives two of them, and `a` only the first."""
+    drive = np.r_[p["a"] * w[0], w[0] * x[5], np.zeros(len(x) - 3), w[1]]
+    return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + drive
+
+
+@pytest.mark.parametrize("substeps", [0, 1, 2])
+def test_columns_that_share_no_row_are_found_together(form, substeps):
+    options = {"states": 60, "params": {"a": 0.7}, "noises": 2, "dt": 0.1}
+    build = partial(Model.continuous, substeps=substeps) if substeps else Model.discrete
+    model = build(ring, lambda x, u, p: x[:1], **options)
+    Z, W = (np.random.default_rng(substeps).normal(size=(5, size)) for size in (61, 2))
+    result = evaluate(model, Z, estimated=("a",), W=W)
+
+    def advance(v):
+        def f(x):
+            return ring(x, None, {"a": v[60]}, v[61:])
+
+        return np.r_[rk4(f, v[:60], 0.1, substeps) if substeps else f(v[:60]), v[60]]
+
+    for k in range(5):
+        found = np.hstack([result.jacobian[k], result.noise_jacobian[k]])
+        np.testing.assert_allclose(found, complex_step(advance, np.r_[Z[k], W[k]]), atol=1e-13)
+    task = tasks.task_of(model._dynamics, ("a",))
+    assert task.directions <= 2 * task.pattern.sum(axis=1).max() < len(task.variables)
+
+
+def test_arctan2_agrees_with_the_c_library():
+    rng = np.random.default_rng(0)
+    wide = rng.choice([-1, 1], (20_000, 2)) * 10 ** rng.uniform(-20, 20, (20_000, 2))
+    ends = [0.0, -0.0, 5e-324, -1e-310, 1, -1, 1.5e308, -1e308, np.inf, -np.inf, np.nan]
+    X = np.r_[rng.normal(size=(40_000, 2)), wide, list(itertools.product(ends, ends))]
+    model = Model.discrete(lambda x, u, p: [np.arctan2(*x), x[1]], lambda x, u, p: x, states=2)
+    found, expected = evaluate(model, X).value[:, 0], np.arctan2(*X.T)
+    known = ~np.isnan(expected)
+    assert np.isnan(found[~known]).all()
+    assert (np.signbit(found) == np.signbit(expected))[known].all()
+    assert (abs(found - expected) <= 3 * np.spacing(abs(expected)))[known].all()

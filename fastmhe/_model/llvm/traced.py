@@ -17,9 +17,11 @@ from fastmhe._model.llvm.lanes import Batch
 from fastmhe._model.tasks import (
     Rows,
     Task,
+    by_variable,
     chained,
     one_round,
     result_rows,
+    seeds_of,
     shared_values,
     straight_line,
 )
@@ -113,7 +115,7 @@ def _arguments(
 
 def _looped(workspace: Workspace, code: Function, task: Task) -> list[Dual]:
     graph, width = workspace.graph, workspace.module.width
-    size, directions = len(task.expression.outputs), len(task.variables)
+    size, directions = len(task.expression.outputs), task.directions
     rounds, length = task.rounds, size * (3 if task.by_stage else 1)
 
     def placed(kind: str, count: int, base: str, start: int) -> list[int]:
@@ -124,41 +126,40 @@ def _looped(workspace: Workspace, code: Function, task: Task) -> list[Dual]:
     def slot(index: int) -> str:
         return workspace.pointer(code, (SCRATCH, index))
 
-    # The direction is the stretch of a vector that is zero but for a one in the middle.
-    unit = workspace.reserve(2 * directions)
     state, following = workspace.reserve(length), workspace.reserve(length)
     tangents = [workspace.reserve(directions * length) for _ in range(2 if task.substeps else 1)]
-    seeds = placed("seed", directions, "%seed", 0)
-    (phase,) = placed("phase", 1, SCRATCH, workspace.reserve(1))
+    phase, colour = placed("counter", 2, SCRATCH, workspace.reserve(2))
+    seeds = seeds_of(graph, task, colour)
     carried: list[Dual] = [
         (value, {0: slope})
         for value, slope in zip(
             placed("state", length, SCRATCH, state), placed("slope", length, "%old", 0), strict=True
         )
     ]
-    code.store(1.0, slot(unit + directions))
     results = one_round(graph, task, seeds, carried, phase)
     if task.substeps:
         starts = [(graph.leaf("x", i % size), (SCRATCH, state + i)) for i in range(length)]
         workspace.compute(code, stores=starts)
 
-    def seed_of(direction: str) -> str:
-        back = code.let(f"sub i64 {unit + directions}, {direction}")
-        return code.offset(SCRATCH, back, workspace.module.real)
+    def count(counter: int, number: str) -> None:
+        real = code.broadcast(code.let(f"sitofp i64 {number} to double"))
+        code.store(real, workspace.pointer(code, workspace.homes[counter]))
 
     def column(block: str, direction: str) -> str:
         return code.offset(block, code.times(direction, length * width))
 
     if task.substeps:
         with code.loop(directions) as direction:
-            for start in range(0, length, size):
-                target = code.offset(column(slot(tangents[0]), direction), start * width)
-                code.copy(target, seed_of(direction), size * width)
+            count(colour, direction)
+            first = column(slot(tangents[0]), direction)
+            stores = [(seed, ("%new", i)) for i, seed in enumerate(seeds[:size])]
+            workspace.compute(code, stores=stores, pointers={"%new": first})
+            for start in range(size, length, size):
+                code.copy(code.offset(first, start * width), first, size * width)
     slopes = [tangent.get(0, ZERO) for _, tangent in results]
-    shared = shared_values(graph, slopes, {*seeds, *(tangent[0] for _, tangent in carried)})
+    shared = shared_values(graph, slopes, {colour, *(tangent[0] for _, tangent in carried)})
     with code.loop(rounds) as turn:
-        number = code.let(f"sitofp i64 {code.let(f'and i64 {turn}, 3')} to double")
-        code.store(code.broadcast(number), workspace.pointer(code, workspace.homes[phase]))
+        count(phase, code.let(f"and i64 {turn}, 3"))
         ends = [(value, (SCRATCH, following + i)) for i, (value, _) in enumerate(results)]
         workspace.compute(code, shared, ends)
         odd, blocks = code.let(f"trunc i64 {turn} to i1"), (slot(tangents[0]), slot(tangents[-1]))
@@ -166,10 +167,10 @@ def _looped(workspace: Workspace, code: Function, task: Task) -> list[Dual]:
             code.let(f"select i1 {odd}, ptr {b}, ptr {a}") for a, b in (blocks, blocks[::-1])
         )
         with code.loop(directions) as direction:
-            pointers = {"%seed": seed_of(direction), "%old": column(old, direction)}
-            pointers["%new"] = column(new, direction)
+            count(colour, direction)
+            pointers = {"%old": column(old, direction), "%new": column(new, direction)}
             stores = [(slope, ("%new", i)) for i, slope in enumerate(slopes)]
             workspace.compute(code, stores=stores, pointers=pointers)
         code.copy(slot(state), slot(following), length * width)
     final = placed("final", directions * length, SCRATCH, tangents[rounds % len(tangents)])
-    return [(carried[i][0], dict(enumerate(final[i::length]))) for i in range(size)]
+    return by_variable(task, [value for value, _ in carried], final)
