@@ -14,7 +14,7 @@ cdef extern from "kernels/vector.h" nogil:
     void project(Size ld, Size count, const double* M, const double* x, double* y)
     void rank_one(Size ld, Size count, double alpha, const double* x, const double* y, double* M)
     double* unit_vector(Size i)
-    double run_dot(Size count, const double* x, const double* y)
+    void reflect(Size start, Size stop, const double* v, double* y)
     void run_axpy(Size count, double alpha, const double* x, double* y)
 
 cdef extern from "kernels/graded.h" nogil:

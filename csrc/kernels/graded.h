@@ -30,7 +30,11 @@ KERNEL quad larger_of(const quad pair[2]) {
 KERNEL int exceeds(Size ld, const double *x, const double *limit) {
     quad_bits found = {0};
     for (Size c = 0; c < ld; c += 4) found |= (quad_bits)(magnitude(QUAD(x + c)) > QUAD(limit + c));
+#if defined(__AVX__)
+    return __builtin_ia32_movmskpd256((quad)found) != 0;
+#else
     return ((found[0] | found[2]) | (found[1] | found[3])) != 0;
+#endif
 }
 
 /* |x|'|y| */

@@ -11,6 +11,8 @@ typedef ptrdiff_t Size;
 
 enum { OVERWRITE, ADD, SUBTRACT };
 
+#define STRIDE(ld) ((ld) < 4 ? 4 : (ld))
+
 static inline void clear(Size ld, double *y) {
     for (Size i = 0; i < ld; i++) y[i] = 0;
 }
@@ -39,23 +41,30 @@ static inline void combine(Size ld, Size count, double alpha, const double *M, c
                            const double *base, double *y) {
     for (Size i = 0; i < ld; i++) {
         double sum = 0;
-        for (Size j = 0; j < count; j++) sum += x[j] * M[j * ld + i];
+        for (Size j = 0; j < count; j++) sum += x[j] * M[j * STRIDE(ld) + i];
         y[i] = (base ? base[i] : 0) + alpha * sum;
     }
 }
 
 static inline void project(Size ld, Size count, const double *M, const double *x, double *y) {
-    for (Size j = 0; j < (count + 3) / 4 * 4; j++) y[j] = j < count ? dot(ld, ld, M + j * ld, x) : 0;
+    for (Size j = 0; j < count; j++) y[j] = dot(ld, ld, M + j * STRIDE(ld), x);
+    for (Size j = count; j % 4 != 0 && ld >= 4; j++) y[j] = 0;
 }
 
 static inline void rank_one(Size ld, Size count, double alpha, const double *x, const double *y,
                             double *M) {
     for (Size j = 0; j < count; j++)
-        for (Size i = 0; i < ld; i++) M[j * ld + i] += alpha * (x[j] * y[i]);
+        for (Size i = 0; i < ld; i++) M[j * STRIDE(ld) + i] += alpha * (x[j] * y[i]);
 }
 
-static inline double run_dot(Size count, const double *x, const double *y) {
-    return dot(count, count, x, y);
+static inline double *unit_vector(Size i) {
+    static double units[] = {0, 0, 0, 1, 0, 0, 0};
+    return units + 3 - i;
+}
+
+static inline void reflect(Size start, Size stop, const double *v, double *y) {
+    Size count = stop - start;
+    axpy(count, -dot(count, count, v + start, y + start), v + start, y + start);
 }
 
 static inline void run_axpy(Size count, double alpha, const double *x, double *y) {
@@ -145,13 +154,16 @@ static inline void sandwich(Size n, Size ld, const double *A, const double *P, d
     }
 }
 
-static inline void add_small_sandwich(Size n, const double *A, const double *P, const double *base,
-                                      double *out) {
-    double scratch[16], product[16];
-    sandwich(n, 4, A, P, scratch, product);
+static inline void add_small_sandwich(Size n, Size ld, const double *A, const double *P,
+                                      const double *base, double *out) {
+    double half[16] = {0};
+    for (Size i = 0; i < n; i++) combine(n < ld ? n : ld, n, 1, A, P + 4 * i, NULL, half + 4 * i);
     for (Size i = 0; i < n; i++)
-        for (Size j = 0; j <= i; j++)
-            out[4 * i + j] = out[4 * j + i] = base[4 * i + j] + product[4 * i + j];
+        for (Size j = 0; j <= i; j++) {
+            double sum = base[4 * i + j];
+            for (Size k = 0; k < n; k++) sum += A[4 * k + i] * half[4 * k + j];
+            out[4 * i + j] = out[4 * j + i] = sum;
+        }
 }
 
 static inline void outer_products(int mode, Size n, Size ld, Size count, const double *X,

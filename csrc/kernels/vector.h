@@ -141,16 +141,15 @@ KERNEL double *unit_vector(Size i) {
     return units + 3 - i;
 }
 
-/* These two take runs of any length, anywhere. */
-KERNEL double run_dot(Size count, const double *x, const double *y) {
+/* y -= v v'y, for a v that is zero before `start`, and from `stop` to the end of that quad. */
+KERNEL void reflect(Size start, Size stop, const double *v, double *y) {
     quad sums = {0};
-    double rest = 0;
-    Size j = 0;
-    for (; j + 4 <= count; j += 4) sums += LOOSE_QUAD(x + j) * LOOSE_QUAD(y + j);
-    for (; j < count; j++) rest += x[j] * y[j];
-    return sum_quad(sums) + rest;
+    for (Size j = start & -4; j < stop; j += 4) sums += QUAD(v + j) * QUAD(y + j);
+    double along = sum_quad(sums);
+    for (Size j = start & -4; j < stop; j += 4) QUAD(y + j) -= along * QUAD(v + j);
 }
 
+/* This takes a run of any length, anywhere. */
 KERNEL void run_axpy(Size count, double alpha, const double *x, double *y) {
     Size j = 0;
     for (; j + 4 <= count; j += 4) LOOSE_QUAD(y + j) += alpha * LOOSE_QUAD(x + j);

@@ -7,7 +7,7 @@ from qp.covariance_form cimport predict_covariance, stage_covariance
 from qp.information_form cimport sweep_tail
 from qp.noise cimport factor_noise
 from qp.riccati cimport restart_factor
-from qp.root_form cimport predicted_root, time_update
+from qp.root_form cimport padding, predicted_root, time_update
 from qp_schema cimport CANCELLATION, WIDEST, Qp
 
 
@@ -45,7 +45,7 @@ cdef inline void next_root(Qp* qp, double* out) noexcept nogil:
             return
         restart_factor(qp, True)
         qp.solver.factor_roots(qp, 0, 1)
-    time_update(qp, 0)
+    time_update(qp, padding(qp), 0)
     memcpy(out, predicted_root(qp, 0), qp.n * qp.ld * sizeof(double))
 
 

@@ -38,6 +38,13 @@ cdef struct Inequality:
     double target
 
 
+# A Newton step of all sides.
+cdef struct Step:
+    double length           # the longest that is feasible
+    double mu               # the mean complementarity product before it
+    double curvature        # the mean product of the changes in each pair
+
+
 cdef inline Inequality* sides(Qp* qp) noexcept nogil:
     return <Inequality*>qp.work.inequalities
 
@@ -149,11 +156,12 @@ cdef inline void set_barrier_targets(Qp* qp, double mu, bint corrected) noexcept
         qp.system.linear[side.row] = dual
 
 
-cdef inline double recover_steps(Qp* qp) noexcept nogil:
-    """Reads the sides' Newton steps off the solution. Returns the longest feasible step length."""
+cdef inline Step recover_steps(Qp* qp) noexcept nogil:
+    """Reads the sides' Newton steps off the solution."""
     cdef Inequality* side
     cdef Inequality* other
-    cdef double multiplier, steepest = DBL_MIN
+    cdef double multiplier, steepest = DBL_MIN, products = 0, changes = 0
+    cdef Size pairs = qp.work.inequality_count
     for side in sides(qp)[:qp.work.inequality_count]:
         multiplier = qp.solution.multiplier[side.row] - qp.system.linear[side.row]
         if side.partner:
@@ -163,8 +171,12 @@ cdef inline double recover_steps(Qp* qp) noexcept nogil:
         side.slack_step = (
             (side.slack_mu - side.slack * side.dual_step) * side.inverse_dual - side.slack
         )
-        steepest = max(steepest, -side.dual_step * side.inverse_dual)
-        steepest = max(steepest, -side.slack_step * side.inverse_slack)
+        steepest = max(
+            steepest,
+            max(-side.dual_step * side.inverse_dual, -side.slack_step * side.inverse_slack),
+        )
+        products += side.slack * side.dual
+        changes += side.slack_step * side.dual_step
         if is_elastic(side):
             side.excess_step = (
                 (side.excess_mu + side.excess * side.dual_step) * side.inverse_excess_dual
@@ -172,33 +184,25 @@ cdef inline double recover_steps(Qp* qp) noexcept nogil:
             )
             steepest = max(steepest, side.dual_step * side.inverse_excess_dual)
             steepest = max(steepest, -side.excess_step / side.excess)
-    return 1 / steepest
-
-
-cdef inline double complementarity_after(Qp* qp, double length) noexcept nogil:
-    """The mean complementarity product after a step of this length."""
-    cdef Inequality* side
-    cdef double total = 0, pairs = 0
-    for side in sides(qp)[:qp.work.inequality_count]:
-        total += (side.slack + length * side.slack_step) * (side.dual + length * side.dual_step)
-        pairs += 1
-        if is_elastic(side):
-            total += (
-                (side.excess + length * side.excess_step)
-                * (side.excess_dual - length * side.dual_step)
-            )
+            products += side.excess * side.excess_dual
+            changes -= side.excess_step * side.dual_step
             pairs += 1
-    return total / pairs
+    return Step(1 / steepest, products / pairs, changes / pairs)
 
 
-cdef inline void move_sides(Qp* qp, double length) noexcept nogil:
+cdef inline double move_sides(Qp* qp, double length) noexcept nogil:
+    """Returns the largest dual of a hard side, per deviation."""
     cdef Inequality* side
+    cdef double largest = 0
     for side in sides(qp)[:qp.work.inequality_count]:
         side.slack += length * side.slack_step
         side.dual += length * side.dual_step
         if is_elastic(side):
             side.excess += length * side.excess_step
             side.excess_dual -= length * side.dual_step
+        else:
+            largest = max(largest, side.dual * side.scale)
+    return largest
 
 
 cdef inline bint pair_holds(
@@ -223,15 +227,6 @@ cdef inline bint newton_point_holds(Qp* qp, double tolerance) noexcept nogil:
         ):
             return False
     return True
-
-
-cdef inline double largest_dual(Qp* qp) noexcept nogil:
-    cdef Inequality* side
-    cdef double largest = 0
-    for side in sides(qp)[:qp.work.inequality_count]:
-        if not is_elastic(side):
-            largest = max(largest, side.dual * side.scale)
-    return largest
 
 
 cdef inline void read_activities(Qp* qp) noexcept nogil:

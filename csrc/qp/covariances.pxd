@@ -3,9 +3,9 @@
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.string cimport memcpy, memset
 from kernels cimport Size, clear, combine, dot
-from qp.householder cimport triangularize
+from qp.householder cimport triangularize, whole_quads
 from qp.riccati cimport restart_factor
-from qp.root_form cimport load_row, stage_root, undo_rows, undo_time_update
+from qp.root_form cimport load_row, padding, stage_root, undo_rows, undo_time_update
 from qp.rows cimport center, rows_at, set_variance, stages_with
 from qp_schema cimport Qp
 
@@ -70,7 +70,7 @@ cdef inline void add_row_squares(Qp* qp, Size k, double* y, double* out) noexcep
     for i in range(rows_at(qp, k)):
         j = qp.residuals.index[i]
         if i < qp.state_rows:
-            load_row(qp, k, i, qp.work.row)
+            load_row(qp, padding(qp), k, i, qp.work.row)
             value = dot(qp.joint, qp.joint_ld, qp.work.row, qp.work.joint)
         elif qp.joint > qp.n:
             value = qp.work.joint[qp.n + j]
@@ -86,7 +86,7 @@ cdef inline void smooth_covariance(Qp* qp, Size k, double* out, bint of_rows) no
     cdef double* y = qp.work.whitened
     memset(out + k * size, 0, size * sizeof(double))
     for j in range(count):
-        for i in range(count):
+        for i in range(whole_quads(count)):
             y[i] = smoothed[j * ld + i] if i < n and j < n else (i == j)
         if k + 1 < qp.stages:
             undo_time_update(qp, k, y)

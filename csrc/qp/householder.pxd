@@ -7,44 +7,46 @@
 from libc.float cimport DBL_MIN
 from libc.math cimport copysign, fabs, sqrt
 from libc.stdint cimport int64_t
-from kernels cimport (
-    Size, assign, combine, largest_entries, rank_one, run_axpy, run_dot, subtract_significant,
-)
+from kernels cimport Size, assign, combine, largest_entries, rank_one, subtract_significant
 from qp_schema cimport ROUNDING
 
 
-cdef inline Size largest_entry(Size start, Size stop, double* a) noexcept nogil:
-    cdef Size j, best = start
-    cdef double largest = fabs(a[start])
-    for j in range(start + 1, stop):
+cdef inline Size largest_entry(Size count, double* a) noexcept nogil:
+    cdef Size j, best = 0
+    cdef double largest = fabs(a[0])
+    for j in range(1, count):
         if fabs(a[j]) > largest:
             best, largest = j, fabs(a[j])
     return best
 
 
-cdef inline double make_reflector(Size start, Size stop, Size axis, double* a) noexcept nogil:
-    """Replaces `a` by the reflector that turns it onto `axis`. Returns its new entry there."""
+cdef inline Size whole_quads(Size count) noexcept nogil:
+    """The room for a reflector. Zeros around its entries let the kernels take whole quads."""
+    return (count + 3) & -4
+
+
+cdef inline double make_reflector(Size start, Size stop, double length, double* a) noexcept nogil:
+    """Replaces `a`, whose squared `length` is given, by the reflector that turns it onto its start.
+
+    Returns its new entry there.
+    """
     cdef Size j
-    cdef double norm, length = run_dot(stop - start, a + start, a + start)
+    cdef double norm = 0, first = 0
     if length < DBL_MIN:
-        for j in range(start, stop):
-            a[j] = 0
-        return 0
-    length = copysign(sqrt(length), a[axis])
-    a[axis] += length
-    norm = 1 / sqrt(length * a[axis])
-    for j in range(start, stop):
+        length = 0
+    else:
+        length = copysign(sqrt(length), a[start])
+        first = a[start] + length
+        norm = 1 / sqrt(length * first)
+    a[start] = first * norm
+    for j in range(start + 1, stop):
         a[j] *= norm
     return -length
 
 
-cdef inline void reflect(Size start, Size stop, double* reflector, double* y) noexcept nogil:
-    cdef double along = run_dot(stop - start, reflector + start, y + start)
-    run_axpy(stop - start, -along, reflector + start, y + start)
-
-
 cdef inline void swap(double* a, double* b) noexcept nogil:
-    a[0], b[0] = b[0], a[0]
+    if a != b:  # A needless store would stall the next load of its quad.
+        a[0], b[0] = b[0], a[0]
 
 
 cdef inline void triangularize(
@@ -57,29 +59,33 @@ cdef inline void triangularize(
     need no such care, and no `unit`. `projection` has room for two vectors.
     """
     cdef Size i, j, axis, state
-    cdef double diagonal
+    cdef double diagonal, entry, longest, length
     cdef double* reflector
     cdef double* largest = projection + ld
     if unit:
         largest_entries(ld, count, M, largest)
     for i in range(n):
-        reflector, state = reflectors + i * count, i
+        reflector, state = reflectors + i * whole_quads(count), i
         if unit:
             for j in range(n):
                 largest[j] /= unit[j]
             for j in range(i):
                 largest[pivots[j]] = 0
-            state = largest_entry(0, n, largest)
+            state = largest_entry(n, largest)
         pivots[i] = state
+        axis, longest, length = i, 0, 0
         for j in range(i, count):
-            reflector[j] = M[j * ld + state]
-        swaps[i] = axis = largest_entry(i, count, reflector)
+            reflector[j] = entry = M[j * ld + state]
+            length += entry * entry
+            if fabs(entry) > longest:
+                axis, longest = j, fabs(entry)
+        swaps[i] = axis
         if axis != i:
             swap(reflector + i, reflector + axis)
             assign(ld, 1, M + i * ld, projection)
             assign(ld, 1, M + axis * ld, M + i * ld)
             assign(ld, 1, projection, M + axis * ld)
-        diagonal = make_reflector(i, count, i, reflector)
+        diagonal = make_reflector(i, count, length, reflector)
         combine(ld, count - i, 1, M + i * ld, reflector + i, NULL, projection)
         if unit:
             subtract_significant(ld, 1, ROUNDING, reflector + i, projection, M + i * ld, largest)

@@ -6,8 +6,8 @@ from libc.math cimport isfinite
 from kernels cimport Size
 from qp.active_set cimport impose_activity
 from qp.barrier cimport (
-    center_sides, collect_sides, complementarity_after, is_smooth, largest_dual, move_sides,
-    newton_point_holds, read_activities, recover_steps, set_barrier_targets, set_barrier_variances,
+    Step, center_sides, collect_sides, is_smooth, move_sides, newton_point_holds, read_activities,
+    recover_steps, set_barrier_targets, set_barrier_variances,
 )
 from qp.riccati cimport is_overdue, solution_is_finite
 from qp.rows cimport center, rows_at, set_variance
@@ -43,6 +43,7 @@ cdef inline bint is_optimal(Qp* qp, double tolerance) noexcept nogil:
 
 cdef inline Size solve_by_interior_point(Qp* qp, double tolerance) noexcept nogil:
     cdef double mu, ratio, length, fraction, depth, dual, infeasibility = 1
+    cdef Step step
     cdef bint bold
     cdef Size iteration, failure = INFEASIBLE
     solve_without_inequalities(qp)
@@ -61,18 +62,18 @@ cdef inline Size solve_by_interior_point(Qp* qp, double tolerance) noexcept nogi
         set_barrier_variances(qp)
         set_barrier_targets(qp, 0, False)
         qp.solver.riccati(qp, True)
-        length = min(1.0, recover_steps(qp))
+        step = recover_steps(qp)
+        length, mu = min(1.0, step.length), step.mu
         if length > 1 - SHORT_STEP and is_optimal(qp, tolerance):
             return CONVERGED
-        mu = complementarity_after(qp, 0)
-        ratio = complementarity_after(qp, length) / mu
+        ratio = 1 - length + length * length * step.curvature / mu  # of mu after it, and before
 
         # After a short predictor, its second-order term is a poor guess and does harm.
         bold = iteration < MEHROTRA_ITERATIONS
         ratio = max(ratio * ratio * ratio, 0 if bold else 2 * SHORT_STEP)
         set_barrier_targets(qp, ratio * mu, bold and length > SHORT_STEP)
         qp.solver.riccati(qp, True)
-        length = recover_steps(qp)
+        length = recover_steps(qp).length
         if not solution_is_finite(qp):
             break
         if length > 1 - SHORT_STEP and is_optimal(qp, tolerance):
@@ -80,9 +81,8 @@ cdef inline Size solve_by_interior_point(Qp* qp, double tolerance) noexcept nogi
 
         fraction = max(FRACTION_TO_BOUNDARY, 1 - max(mu, 1 / STEEP)) if bold else 1 - SHORT_STEP
         length = min(1.0, length * fraction)
-        move_sides(qp, length)
+        dual = move_sides(qp, length) / depth
         infeasibility *= 1 - length
-        dual = largest_dual(qp) / depth
         # Under huge multipliers, rounding lets even an infeasible problem take full steps.
         if infeasibility < 10 * ACTIVATION and dual < STEEP:
             failure = STALLED

@@ -4,7 +4,7 @@ from libc.math cimport isfinite
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 from kernels cimport Size, clear
-from qp.root_form cimport factor_root, set_widths
+from qp.root_form cimport Padding, factor_root, padding, set_widths
 from qp.root_solve cimport filter_roots, smooth_roots
 from qp_schema cimport Qp
 
@@ -29,12 +29,19 @@ cdef inline bint starts_in_root_form(Qp* qp) noexcept nogil:
 cdef inline void factor_roots(Qp* qp, int64_t first, int64_t stop) noexcept nogil:
     cdef Size k
     for k in range(first, stop):
-        factor_root(qp, k)
+        if qp.joint_ld == 4:
+            factor_root(qp, Padding(4, 4), k)
+        else:
+            factor_root(qp, padding(qp), k)
 
 
 cdef inline void solve_roots(Qp* qp) noexcept nogil:
-    filter_roots(qp)
-    smooth_roots(qp)
+    if qp.joint_ld == 4:
+        filter_roots(qp, Padding(4, 4))
+        smooth_roots(qp, Padding(4, 4))
+    else:
+        filter_roots(qp, padding(qp))
+        smooth_roots(qp, padding(qp))
 
 
 cdef inline void scrub(Qp* qp) noexcept nogil:

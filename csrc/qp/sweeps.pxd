@@ -7,12 +7,17 @@ from qp.covariance_form cimport sweep_backwards, sweep_forwards
 from qp_schema cimport Qp, QpSolver
 
 
+cdef inline Size scalars_or_vectors(Qp* qp) noexcept nogil:
+    """The `ld` for the two sweeps of any size, which exported code has too."""
+    return qp.n if qp.n < 3 else qp.ld
+
+
 cdef inline int64_t filter_covariances(Qp* qp, int64_t solves) noexcept nogil:
-    return sweep_forwards(qp, solves, NULL, qp.n, qp.ld)
+    return sweep_forwards(qp, solves, NULL, qp.n, scalars_or_vectors(qp))
 
 
 cdef inline void smooth_covariances(Qp* qp) noexcept nogil:
-    sweep_backwards(qp, NULL, qp.n, qp.ld)
+    sweep_backwards(qp, NULL, qp.n, scalars_or_vectors(qp))
 
 
 cdef inline int64_t filter_1(Qp* qp, int64_t solves) noexcept nogil:

@@ -81,6 +81,10 @@ def new_dynamics(
     return dynamics
 
 
+def _whole_quads(count: int) -> int:
+    return -(-count // 4) * 4
+
+
 @spare_room()
 def _root_factor(
     dynamics: Dynamics, state_rows: int, joint: int, kernels: Kernels
@@ -91,7 +95,7 @@ def _root_factor(
         row_updates=zeros((capacity, state_rows * kernels.row_update_bytes), np.int8),
         rotations=zeros((capacity, state_rows * joint * kernels.rotation_bytes), np.int8),
         narrow_gain=zeros((capacity, state_rows, joint_ld)),
-        time_reflectors=zeros((capacity, n, n + nw)),
+        time_reflectors=zeros((capacity, n, _whole_quads(n + nw))),
         column_swaps=zeros((capacity, n), np.int64),
         pivots=zeros((capacity, n), np.int64),
         narrowing=zeros((capacity, n)),
@@ -119,7 +123,7 @@ def new_qp(
     rows, state_rows = len(index), dense_rows + len(states)
     joint = n + nw if rows_read_noise else n
     joint_ld, longest, by_row = padded(joint), padded(n + nw), (capacity, rows)
-    covariance_stride = -(-joint // 4) * 4 * joint_ld
+    covariance_stride = _whole_quads(joint) * joint_ld
     vectors = ("gradient", "information_peak", "row", "joint", "joint_gradient")
     squares = ("product", "pending", "pending_weighted", "information", "transposed")
     with spare_room():
@@ -176,7 +180,7 @@ def new_qp(
             **{name: zeros((ld, ld)) for name in squares},
             **{name: zeros((longest, ld)) for name in ("noise_columns", "columns", "smoothed")},
             projection=zeros((2 * longest,)),
-            smoothed_reflectors=zeros((n, n + nw)),
+            smoothed_reflectors=zeros((n, _whole_quads(n + nw))),
             smoothed_order=zeros((2, n), np.int64),
             defect=zeros((ld,)),
             defect_weight=zeros((ld,)),
