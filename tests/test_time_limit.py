@@ -48,8 +48,8 @@ def test_the_active_set_and_the_interior_point_stop(limit):
     Y[40] += 0.3
     assert in_factorizations("tight", 1e9, Y, U)[0].max() > 30
     amounts, estimates = in_factorizations("tight", limit, Y, U)
-    # The one at hand, one more, and that which gives P.
-    assert amounts.max() <= limit + 2.5
+    # The rest of the one at hand, and that which gives P.
+    assert amounts.max() <= limit + 1.5
     assert fm.Status.TIME_LIMIT in [each.status for each in estimates]
     assert all(np.isfinite(each.x).all() and np.isfinite(each.P).all() for each in estimates)
 

@@ -13,9 +13,9 @@ from benchmarks.report import Result, table
 
 
 def interior_point(**options):
-    _, Y, U = problem_named("tight").simulate(0, 340)
-    Y[310] += 0.3
-    return estimator("tight", horizon=300, **options), Y, U
+    _, Y, U = problem_named("tight").simulate(0, 1040)
+    Y[1010] += 0.3
+    return estimator("tight", horizon=1000, **options), Y, U
 
 
 def recovery(**options):

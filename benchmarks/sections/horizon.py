@@ -1,30 +1,48 @@
 """Time and memory as the horizon grows, without bounds (cart) and with them (chain12)."""
 
+from time import perf_counter
+
 import numpy as np
 
+from benchmarks.cases import estimator, problem_named
 from benchmarks.options import Options
 from benchmarks.report import Result, table
-from benchmarks.solvers.ours import Ours
 from benchmarks.sweep import TIMED_SLIDES, draw_sweep, sweep, sweep_table
-from benchmarks.timing import interleave
 
 LINES = {"cart": "-", "chain12": "--"}
 HORIZONS = (10, 30, 100, 300, 1000)
+TURN, TURNS_PER_ROUND = 15, 5
+
+
+def tenfold(name: str, short: int, options: Options) -> tuple[float, float]:
+    """How much the time and the iterations grow.
+
+    Both horizons get the same samples, in turns too short for the machine to change its speed.
+    """
+    filled, turns = 10 * short + 1, TURNS_PER_ROUND * options.rounds
+    _, Y, U = problem_named(name).simulate(options.seed, filled + turns * TURN)
+    both = [estimator(name, horizon=N, arrival="fixed") for N in (short, 10 * short)]
+    seconds, iterations = np.zeros((2, 2, turns, TURN))
+    for mhe in both:
+        mhe.run(Y[:filled], U[:filled])
+    for turn, side, i in np.ndindex(turns, 2, TURN):
+        k, start = filled + turn * TURN + i, perf_counter()
+        estimate = both[side].step(Y[k], U[k])
+        seconds[side, turn, i] = perf_counter() - start
+        iterations[side, turn, i] = estimate.iterations
+    before, after = np.median(seconds, axis=2)
+    return np.median(after / before), iterations[1].sum() / iterations[0].sum()
 
 
 def tenfold_table(sweeps: dict, options: Options) -> str:
-    """The two horizons take turns, since the sweep measured them minutes apart."""
     rows = []
     for name, by_horizon in sweeps.items():
         for short in (horizon for horizon in by_horizon if 10 * horizon in by_horizon):
-            before, after = (by_horizon[horizon]["fastmhe"] for horizon in (short, 10 * short))
-            jobs = {N: Ours(options.case(name, N, TIMED_SLIDES)).run for N in (short, 10 * short)}
-            medians = [[p.median for p in own] for own in interleave(jobs, options.rounds).values()]
-            keys = ("iterations", "held_bytes")
-            growth = [after[key] / before[key] if key in before else None for key in keys]
-            rows.append(
-                [name, f"{short} to {10 * short}", np.median(np.divide(*medians[::-1])), *growth]
+            before, after = (
+                by_horizon[N]["fastmhe"].get("held_bytes") for N in (short, 10 * short)
             )
+            growth = *tenfold(name, short, options), before and after and after / before
+            rows.append([name, f"{short} to {10 * short}", *growth])
     return table(["", "horizon", "time", "iterations", "memory"], rows)
 
 

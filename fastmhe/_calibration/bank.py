@@ -10,7 +10,7 @@ from fastmhe._checks import Array
 from fastmhe._codegen.layout import aligned_zeros as zeros
 from fastmhe._codegen.layout import padded
 from fastmhe._estimators.memory.sample import correlations
-from fastmhe._estimators.memory.window import new_iterate, new_window, window_qp
+from fastmhe._estimators.memory.window import new_iterate, new_plant, new_window, window_qp
 from fastmhe._formulation.noises import ldl, noises
 from fastmhe._formulation.rows import stage_rows
 from fastmhe._formulation.specification import Specification, is_correlated, variances
@@ -60,7 +60,9 @@ class FilterBank:
         clip = spec.with_parameter_bounds(spec.clip or spec.x_bounds)
         for function in functions:
             function.stay_within(clip)
-        window = new_window(spec, noise, stage_rows(spec, noise), self._compiled, capacity)
+        rows = stage_rows(spec, noise)
+        plant = new_plant(spec, noise, rows, self._compiled, capacity)
+        window = new_window(spec, noise, rows, plant, capacity)
         window.known_for_h, window.plant.has_instants = window.known_for_f, True
         window.noise_variance[:] = noise.variance
         qp, columns = window_qp(window, capacity, 0), padded(n + len(noise.variance) + model.nx)

@@ -1,6 +1,6 @@
 """The shapes and names of an estimator's results, and those that are worked out when read."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,13 @@ def log_likelihood(innovation: Array, variance: Array) -> Any:
     return 0.0 - np.where(np.isfinite(variance) & (variance > 0), terms, 0).sum(axis=-1) / 2
 
 
+@lru_cache(maxsize=64)
+def _record(**shapes: tuple[int, ...]) -> np.dtype:
+    """Estimators of one size share it, since it is large beside a small window."""
+    fields = Results.fields.items()
+    return np.dtype([(name, kind.dtype, shapes.get(name, ())) for name, (_, kind) in fields])
+
+
 class ResultLayout:
     statuses = tuple(Status)
 
@@ -36,9 +43,7 @@ class ResultLayout:
         shapes |= {"innovation": (ny,), "innovation_variance": (ny,), "w": (model.nw,)}
         self._gates = spec.gate is not None
         shapes["gated"] = (ny * self._gates,)
-        self.record = np.dtype(
-            [(name, kind.dtype, shapes.get(name, ())) for name, (_, kind) in Results.fields.items()]
-        )
+        self.record = _record(**shapes)
         # An Estimate keeps its sample's known row after the record.
         self.head = self.record.itemsize + model._known.nbytes
 

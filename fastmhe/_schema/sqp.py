@@ -67,6 +67,7 @@ class LineSearch(Struct):
     violation: float  # the part of it that comes from cuts
     predicted_decrease: float
     decrease: float  # at the last trial
+    timed_out: bool  # the last backtracking did, and moved to a point that it has not judged
     noise: float  # the rounding error of the merit
     shortest_rejected: float
     shortened: int  # steps of this solve that were not taken whole

@@ -124,7 +124,7 @@ NEWTON_FLOOR = 1e-6
 TINY = 1e-290
 # Newton steps: for Radau's stages, which a shorter step helps, and for z, which nothing else does.
 COLLOCATION_ITERATIONS, ALGEBRAIC_ITERATIONS = 12, 200
-# Steps tried per sample, and how often one may be halved, before an integrator gives up.
+# Steps tried per substep, and how often one may be halved, before an integrator gives up.
 MOST_ATTEMPTS, FINEST_LEVEL = 5000, 50
 # In deviations: by this much, halving a fixed step must move the estimate for that to be told.
 LONG_STEP_SHIFT = 0.5

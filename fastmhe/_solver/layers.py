@@ -16,7 +16,7 @@ from fastmhe._solver.deadline import is_overdue
 from fastmhe._solver.iterates import copy_iterate
 from fastmhe._solver.linearize import linearize
 from fastmhe._solver.model import depth
-from fastmhe._solver.sqp.subproblem import stage_is_finite
+from fastmhe._solver.sqp.subproblem import linearization_is_finite
 
 
 @native
@@ -41,10 +41,8 @@ def linearize_at(window: Window, iterate: Iterate, qp: Qp, i: int, value: float)
         layers.probe.x[k, i] = value
     deadline.interrupts_model = True
     linearize(window, layers.probe, qp)
-    deadline.interrupts_model, finite = False, True
-    for k in range(window.stages):
-        finite &= stage_is_finite(qp, k)
-    return finite
+    deadline.interrupts_model = False
+    return linearization_is_finite(qp)
 
 
 @native

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastmhe._estimators.memory.sqp import new_cuts, new_sqp
-from fastmhe._estimators.memory.window import new_iterate, new_window, window_qp
+from fastmhe._estimators.memory.window import new_iterate, new_plant, new_window, window_qp
 from fastmhe._formulation.noises import noises, root
 from fastmhe._formulation.rows import stage_rows
 from fastmhe._formulation.specification import Specification, check_problem
@@ -27,7 +27,9 @@ def window_of(model, Y, U=None, *, Q, R, x0, P0, x_bounds=None):
     compiled = compile_functions([model._dynamics, model._output], ())
     noise, stages, n = noises(spec), len(Y), spec.n
     functions = dict(zip(("dynamics", "output"), compiled, strict=True))
-    window = new_window(spec, noise, stage_rows(spec, noise), functions, max(stages, 2))
+    rows, capacity = stage_rows(spec, noise), max(stages, 2)
+    plant = new_plant(spec, noise, rows, functions, capacity)
+    window = new_window(spec, noise, rows, plant, capacity)
     window.keep(compiled)
     window.stages, window.scales.resolution[:] = stages, 1
     window.prior.mean[:n], window.prior.root[:, :n] = spec.x0, root(spec.P0).T

@@ -18,6 +18,7 @@ from fastmhe._estimators.memory.sqp import new_cuts, new_sqp
 from fastmhe._estimators.memory.window import (
     model_function,
     new_iterate,
+    new_plant,
     new_prior,
     new_window,
     set_template,
@@ -77,11 +78,12 @@ class Memory:
         self.functions = functions
         self.calls_python = any(function.calls_python for function in compiled)
 
-        window = new_window(spec, self.noise, self.rows, self.compiled, capacity)
+        plant = new_plant(spec, self.noise, self.rows, self.compiled, capacity)
+        window = new_window(spec, self.noise, self.rows, plant, capacity)
         sample = new_sample(spec, window)
         solver, initial = self._solver(window, sample), new_prior(spec.n)
         if by_samples and can_recurse(spec, solver.nlp):
-            pair = new_window(spec, self.noise, self.rows, self.compiled, 2)
+            pair = new_window(spec, self.noise, self.rows, plant, 2)
             self.recursion = new_recursion(solver.nlp, pair)
             routines = {n: self.exports[f"recursion.{n}"] for n in ("solve", "drop_stages")}
             solver.method.assign(context=self.recursion, qp=self.recursion.qp, **routines)

@@ -23,7 +23,7 @@ def can_recurse(spec: Specification, nlp: Nlp) -> bool:
 def new_recursion(nlp: Nlp, pair: Window) -> Recursion:
     """`pair` is a window like the program's, with room for two stages."""
     window = nlp.window
-    pair.assign(plant=window.plant, scales=window.scales, stages=2)
+    pair.assign(scales=window.scales, stages=2)
     return Recursion(
         nlp=nlp,
         pair=pair,

@@ -96,8 +96,12 @@ def _equalities(rows: list[Row]) -> list[bool]:
     return [r.kind == "g" and r.lower == r.upper and r.slope == np.inf for r in rows]
 
 
-def _plant(
-    spec: Specification, noise: Noises, compiled: Mapping[str, Compiled], capacity: int
+def new_plant(
+    spec: Specification,
+    noise: Noises,
+    rows: list[Row],
+    compiled: Mapping[str, Compiled],
+    capacity: int,
 ) -> schema.Plant:
     model, G = spec.model, zeros((len(noise.variance), padded(spec.n)))
     G[:, : spec.n] = noise.G.T
@@ -119,6 +123,7 @@ def _plant(
         angles=np.array(model._angles, np.int64),
         quaternions=_quaternions(model),
         G=G,
+        **_patterns(spec, rows),
         correlated_noise=spec.varying_correlations or np.count_nonzero(noise.factor) > len(G),
         noise_variance=noise.variance,
         noise_factor=noise.factor,
@@ -176,11 +181,7 @@ def _sites(spec: Specification, rows: list[Row], capacity: int) -> schema.Sites:
 
 
 def new_window(
-    spec: Specification,
-    noise: Noises,
-    rows: list[Row],
-    compiled: Mapping[str, Compiled],
-    capacity: int,
+    spec: Specification, noise: Noises, rows: list[Row], plant: schema.Plant, capacity: int
 ) -> Window:
     def stages(*shape: int, dtype: Any = np.float64) -> Any:
         return zeros((capacity, *shape), dtype)
@@ -188,8 +189,6 @@ def new_window(
     model, n, ld = spec.model, spec.n, padded(spec.n)
     known = len(model._known)
     sizes = ("initial_deviation", "resolution", "least_variance", "sensitivity")
-    plant = _plant(spec, noise, compiled, capacity)
-    plant.assign(**_patterns(spec, rows))
     return Window(
         plant=plant,
         rows=_layout(spec, rows),

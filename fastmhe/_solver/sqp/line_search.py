@@ -89,7 +89,7 @@ def backtrack(
     nlp: Nlp, iterate: Iterate, search: LineSearch, goal: Iterate, shortest: float
 ) -> float:
     """Returns the length that it has moved to, or 0 if even `shortest` is too long."""
-    length = 1.0
+    length, search.timed_out = 1.0, False
     while length >= shortest:
         search.decrease = decrease_at(nlp, iterate, search, goal, length)
         expected = length * search.predicted_decrease
@@ -101,7 +101,7 @@ def backtrack(
         length *= min(max(best, LEAST_BACKTRACK), 0.5) if math.isfinite(best) else 0.5
         if is_overdue(nlp.qp.deadline):
             move(nlp, iterate, search.base, goal, length if math.isfinite(best) else 0.0)
-            search.decrease = math.inf  # so that no caller tries anything else
+            search.timed_out = True
             return length
     return 0.0
 
@@ -113,6 +113,8 @@ def search_line(nlp: Nlp, iterate: Iterate, search: LineSearch, size: float) -> 
     shortest = min(STANDOFF**3 * cuts.radius / size, LEAST_BACKTRACK)
     search.shortest_rejected = 1.0
     length = backtrack(nlp, iterate, search, search.goal, shortest)
+    if search.timed_out:
+        return True
     if length == 1 and search.decrease > 0:
         flat_valley = search.decrease > FLAT_VALLEY * search.predicted_decrease + search.noise
         if flat_valley and not cuts.count:

@@ -19,7 +19,13 @@ from fastmhe._solver.sqp.anderson import accelerate, remember_step
 from fastmhe._solver.sqp.breaks import confirm_cuts
 from fastmhe._solver.sqp.cuts import clear_cuts, edge_state
 from fastmhe._solver.sqp.line_search import aim, backtrack, measure_base, retreat, search_line
-from fastmhe._solver.sqp.subproblem import relinearize, solve_qp, solve_subproblem
+from fastmhe._solver.sqp.subproblem import (
+    linearization_is_finite,
+    relinearize,
+    solve_qp,
+    solve_relaxed,
+    solve_subproblem,
+)
 from fastmhe._solver.sqp.termination import has_converged, keeps_digits, step_size
 
 
@@ -48,10 +54,19 @@ def take_step(nlp: Nlp, iterate: Iterate, sqp: Sqp, size: float, guarded: bool, 
     if (
         accelerated
         and backtrack(nlp, iterate, search, anderson.goal, 2 * LEAST_BACKTRACK) > 0
-        and search.decrease > 0
+        and (search.decrease > 0 or search.timed_out)
     ):
         return True
     return search_line(nlp, iterate, search, size)
+
+
+@native
+def stop_at_iterate(nlp: Nlp, iterate: Iterate, sqp: Sqp) -> int:
+    """Out of time, so no further step is sought."""
+    if not linearization_is_finite(nlp.qp):
+        retreat(nlp, iterate, sqp.search)
+    solve_relaxed(nlp.qp, sqp)
+    return TIME_LIMIT
 
 
 @native
@@ -86,11 +101,13 @@ def iterate_to(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) 
             moved = take_step(nlp, iterate, sqp, size, guarded, rate > SLOW_RATE)
             # Steps within the radius that lower nothing are the noise of the model's derivatives.
             confirmed = not moved and size <= cuts.radius
+            if is_overdue(qp.deadline):
+                return stop_at_iterate(nlp, iterate, sqp)
         if confirmed:
             confirm_cuts(nlp, iterate)
         qp.resumes = nlp.keeps_penalties and not guarded and not cuts.count
         status = solve_subproblem(nlp, iterate, sqp)
-        if status == NOT_FINITE and not nlp.affine and (not guarded or is_overdue(qp.deadline)):
+        if status == NOT_FINITE and not nlp.affine and not guarded:
             retreat(nlp, iterate, sqp.search)
             status, guarded = solve_subproblem(nlp, iterate, sqp), True
         if status == CONVERGED and not (moved or confirmed):
@@ -114,5 +131,8 @@ def solve_nlp(nlp: Nlp, iterate: Iterate, sqp: Sqp, tol: float, max_iter: int) -
         sqp.edge_state = edge_state(cuts, qp.stages) if status == CONVERGED else -1
         clear_cuts(cuts, qp.stages)
         # The covariance and the arrival cost need the program's own factor.
-        status = max(status, solve_qp(qp, sqp))
+        if status == TIME_LIMIT:
+            solve_relaxed(qp, sqp)
+        else:
+            status = max(status, solve_qp(qp, sqp))
     return status

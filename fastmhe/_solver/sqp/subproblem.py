@@ -37,6 +37,14 @@ def stage_is_finite(qp: Qp, k: int) -> bool:
 
 
 @native
+def linearization_is_finite(qp: Qp) -> bool:
+    finite = True
+    for k in range(qp.stages):
+        finite &= stage_is_finite(qp, k)
+    return finite
+
+
+@native
 def derivatives_are_finite(qp: Qp) -> bool:
     A, C = part(qp.dynamics.A, 0, qp.stages - 1), part(qp.residuals.C, 0, qp.stages)
     return all_finite(flat(A)) and all_finite(flat(C))
@@ -55,6 +63,14 @@ def solve_qp(qp: Qp, sqp: Sqp) -> int:
     count_factorizations(qp, sqp)
     share_scales(qp)
     return INFEASIBLE if status == STALLED else status
+
+
+@native
+def solve_relaxed(qp: Qp, sqp: Sqp) -> None:
+    """By the one factorization that P needs. The active set stays, as the next warm start."""
+    qp.solver.relax(qp)
+    qp.solver.riccati(qp, 1)
+    count_factorizations(qp, sqp)
 
 
 @native
