@@ -58,8 +58,8 @@ static inline void rank_one(Size ld, Size count, double alpha, const double *x, 
 }
 
 static inline double *unit_vector(Size i) {
-    static double units[] = {0, 0, 0, 1, 0, 0, 0};
-    return units + 3 - i;
+    static const double units[] = {0, 0, 0, 1, 0, 0, 0};
+    return (double *)units + 3 - i;
 }
 
 static inline void reflect(Size start, Size stop, const double *v, double *y) {

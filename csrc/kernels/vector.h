@@ -137,8 +137,8 @@ KERNEL void rank_one(Size ld, Size count, double alpha, const double *x, const d
 
 /* The vector that is 1 at i, for up to four entries. */
 KERNEL double *unit_vector(Size i) {
-    static double units[] = {0, 0, 0, 1, 0, 0, 0};
-    return units + 3 - i;
+    static const double units[] = {0, 0, 0, 1, 0, 0, 0};
+    return (double *)units + 3 - i;
 }
 
 /* y -= v v'y, for a v that is zero before `start`, and from `stop` to the end of that quad. */

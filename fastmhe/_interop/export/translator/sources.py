@@ -46,7 +46,7 @@ def schema_names() -> dict[str, Any]:
 def kernel_results() -> dict[str, str]:
     """The type that each kernel returns."""
     text = (native_sources() / "kernels/__init__.pxd").read_text("utf-8")
-    return {name: result for result, name in re.findall(r"^    (\w+) (\w+)\(", text, re.M)}
+    return {name: result for result, name in re.findall(r"^    (\w+\*?) (\w+)\(", text, re.M)}
 
 
 @functools.cache
