@@ -244,3 +244,20 @@ def test_an_impossible_constraint_does_not_reach_an_estimated_parameter():
     history = run_quietly(mhe, Y, U)
     assert np.flatnonzero(~history.ok).tolist() == [FAULT, FAULT + 1, FAULT + 2]
     np.testing.assert_allclose(history.params["c"], usual.params["c"], atol=1e-4)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 4])
+def test_a_solve_that_meets_nan_in_square_roots_leaves_none_behind(n):
+    """The reading pushes the states onto their bound, where h has no finite slope."""
+    model = fm.Model.discrete(
+        lambda x, u, p: 0.95 * x + 0.05 + 0.01 * np.sin(np.roll(x, 1)),
+        lambda x, u, p: np.sqrt(x),
+        states=n,
+    )
+    mhe = fm.MHE(model, horizon=6, Q=1e-2, R=1e-3, x0=np.ones(n), P0=1, x_bounds=(0, 5))
+    Y = 1 + 0.03 * np.random.default_rng(0).normal(size=(60, n))
+    Y[15] -= 4
+    with warnings.catch_warnings(action="ignore"):
+        history = mhe.run(Y)
+    assert history.ok[25:].all()
+    assert abs(history.x - Y**2)[25:].max() < 0.15

@@ -37,6 +37,7 @@ static inline double weighted_square(Size n, Size ld, const double *weight, cons
     return sum;
 }
 
+/* Here x must not be y. Only sweeps with registers ask for that, and exported code has none. */
 static inline void combine(Size ld, Size count, double alpha, const double *M, const double *x,
                            const double *base, double *y) {
     for (Size i = 0; i < ld; i++) {
@@ -158,12 +159,14 @@ static inline void add_small_sandwich(Size n, Size ld, const double *A, const do
                                       const double *base, double *out) {
     double half[16] = {0};
     for (Size i = 0; i < n; i++) combine(n < ld ? n : ld, n, 1, A, P + 4 * i, NULL, half + 4 * i);
-    for (Size i = 0; i < n; i++)
+    for (Size i = 0; i < n; i++) {
+        clear(ld, out + 4 * i);
         for (Size j = 0; j <= i; j++) {
             double sum = base[4 * i + j];
             for (Size k = 0; k < n; k++) sum += A[4 * k + i] * half[4 * k + j];
             out[4 * i + j] = out[4 * j + i] = sum;
         }
+    }
 }
 
 static inline void outer_products(int mode, Size n, Size ld, Size count, const double *X,

@@ -4,8 +4,8 @@
  * is 4 or a multiple of 8. A matrix is a run of such vectors. The kernels are always inlined, so
  * a caller that passes constant sizes gets straight-line code.
  *
- * Those of vector.h and `add_small_sandwich` also take an `ld` below 4. They then work on that many
- * scalars, in vectors that still lie 4 apart.
+ * Those that the covariance form calls also take an `ld` below 4, which is then n. They work on that
+ * many scalars, in vectors that still lie 4 apart, and leave the padding as it is.
  */
 #ifndef FASTMHE_SIMD_H
 #define FASTMHE_SIMD_H

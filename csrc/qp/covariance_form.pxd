@@ -5,8 +5,8 @@
 # Subtracting covariances loses the digits of (variance before / variance after). Past CANCELLATION
 # a sweep gives up, and the root form takes over.
 
-# A sweep works in the stages' own arrays, unless it is given `registers`: a local array that the
-# compiler need not keep in memory, through which small stages would wait on each other.
+# Small stages would mostly wait for each other's stores. So a sweep may be given `registers`, a
+# local array to work in, from which it copies each stage's results. Without, it works in place.
 
 from libc.math cimport INFINITY
 from kernels cimport (
@@ -25,9 +25,13 @@ from qp.transition cimport step_costate, step_covariance, step_state
 from qp_schema cimport CANCELLATION, ROUNDING, WIDEST, Qp
 
 
-# Which of the `registers` each takes, counted in vectors.
-cdef enum Registers:
+# Which of the `registers` each takes, counted in vectors of four.
+cdef enum Forwards:
     STATE, GAIN, COVARIANCE
+
+
+cdef enum Backwards:
+    COSTATE, LATER_COSTATE
 
 
 cdef struct Stage:
@@ -54,6 +58,20 @@ cdef inline void copy_vectors(Size count, double* source, double* target, Size l
     cdef Size j
     for j in range(count):
         assign(ld, 1, source + j * stride(ld), target + j * stride(ld))
+
+
+cdef inline void store(
+    double* registers, Size count, double* source, double* stored, Size ld
+) noexcept nogil:
+    """Without registers, `source` is `stored`."""
+    copy_vectors(count if registers else 0, source, stored, ld)
+
+
+cdef inline void clear_padding(double* vector, Size ld) noexcept nogil:
+    """Scalars would leave there the NaN of a failed solve in root form."""
+    cdef Size i
+    for i in range(ld, 4):
+        vector[i] = 0
 
 
 cdef inline void predict_covariance(
@@ -135,7 +153,7 @@ cdef inline Size take_row(
             return -1
         qp.factor.precision[row] = precision = 1 / total
         pending = subtract_square(qp, stage.P, precision, gain, pending, n, ld)
-        copy_vectors(stage.registers != NULL, gain, stored, ld)
+        store(stage.registers, 1, gain, stored, ld)
     if stage.filters:
         multiplier = precision * (
             (qp.residuals.offset[row] - qp.system.target[row]) + along(c, stage.x, n, ld)
@@ -200,9 +218,10 @@ cdef inline void predict_mean(
 cdef inline bint sweep_stages(
     Qp* qp, Size first, Size stop, bint factors, bint filters, double* registers, Size n, Size ld
 ) noexcept nogil:
-    cdef Size k, held = registers != NULL
+    cdef Size k
     cdef double* x
     cdef double* P
+    cdef double* filtered
     if registers:
         copy_vectors(1, stage_state(qp, min(first, qp.stages - 1), ld), registers + 4 * STATE, ld)
         copy_vectors(n, stage_covariance(qp, max(first - 1, 0)), registers + 4 * COVARIANCE, ld)
@@ -213,17 +232,20 @@ cdef inline bint sweep_stages(
             if k == 0:
                 copy_vectors(n, prior_covariance(qp, n, ld), P, ld)
             else:
-                predict_covariance(qp, k - 1, P if held else stage_covariance(qp, k - 1), P, n, ld)
+                filtered = working(registers, COVARIANCE, stage_covariance(qp, k - 1))
+                predict_covariance(qp, k - 1, filtered, P, n, ld)
             if not note_prediction(qp, k, P, n, ld):
                 return False
         if not measurement_update(qp, k, Stage(P, x, registers, factors, filters), n, ld):
             return False
-        copy_vectors(n if held and factors else 0, P, stage_covariance(qp, k), ld)
+        if factors:
+            store(registers, n, P, stage_covariance(qp, k), ld)
         if filters:
-            copy_vectors(held, x, stage_state(qp, k, ld), ld)
+            store(registers, 1, x, stage_state(qp, k, ld), ld)
+            clear_padding(stage_state(qp, k, ld), ld)
             if k + 1 < qp.stages:
-                predict_mean(qp, k, x, x if held else stage_state(qp, k + 1, ld), n, ld)
-    if held and filters and stop < qp.stages:
+                predict_mean(qp, k, x, x if registers else stage_state(qp, k + 1, ld), n, ld)
+    if registers and filters and stop < qp.stages:
         copy_vectors(1, registers + 4 * STATE, stage_state(qp, stop, ld), ld)
     return True
 
@@ -278,30 +300,32 @@ cdef inline void smooth_rows(Qp* qp, Size k, double* costate, Size n, Size ld) n
 
 
 cdef inline void sweep_backwards(Qp* qp, double* registers, Size n, Size ld) noexcept nogil:
-    cdef Size k, last = qp.stages - 1, held = registers != NULL
+    cdef Size k, last = qp.stages - 1
     cdef double* x
     cdef double* stored = qp.solution.costate + last * stride(ld)
-    cdef double* costate = working(registers, 0, stored)
+    cdef double* costate = working(registers, COSTATE, stored)
     cdef double* later
     for k in range(qp.state_rows):
         qp.solution.innovation[k] = qp.solution.multiplier[last * qp.rows + k]
     clear(ld, costate)
     smooth_rows(qp, last, costate, n, ld)
     for k in range(last - 1, -1, -1):
-        copy_vectors(held, costate, stored, ld)
+        store(registers, 1, costate, stored, ld)
+        clear_padding(stored, ld)
         if qp.rows == qp.state_rows:
             smooth_noise(qp, k, stored, ld)
         else:
             noise_gradient(qp, k, stored, qp.work.gradient, ld)
             move_noise(qp, k, qp.work.gradient)
             noise_backward(qp, k, qp.work.gradient)
-        later = working(registers, 1, stored)
-        copy_vectors(held, costate, later, ld)
+        later = working(registers, LATER_COSTATE, stored)
+        store(registers, 1, costate, later, ld)
         x, stored = stage_state(qp, k, ld), stored - stride(ld)
-        costate = working(registers, 0, stored)
+        costate = working(registers, COSTATE, stored)
         step_costate(qp, k, later, costate, n, ld)
         combine(ld, n, -1, stage_covariance(qp, k), costate, x, x)
         smooth_rows(qp, k, costate, n, ld)
-    copy_vectors(held, costate, stored, ld)
+    store(registers, 1, costate, stored, ld)
+    clear_padding(stored, ld)
     project(ld, n, qp.dynamics.prior_root, costate, qp.solution.eta)
     assign(ld, -1, qp.solution.eta, qp.solution.eta)

@@ -45,7 +45,7 @@ cdef inline void solve_roots(Qp* qp) noexcept nogil:
 
 
 cdef inline void scrub(Qp* qp) noexcept nogil:
-    """After a solve that met NaN. It spreads to the padding, which not every kernel rewrites."""
+    """After a solve that met NaN. It spreads to the padding, which large sweeps do not rewrite."""
     cdef Size i, stages = qp.solution.x_shape[0]
     cdef double total = 0
     for i in range(qp.ld if qp.ld > 8 else 0):

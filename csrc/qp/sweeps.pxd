@@ -1,5 +1,6 @@
 # The sweeps of the covariance form, compiled with constant sizes for the smaller plants.
 # Each is a function of its own, since compilers allocate registers badly in a very long one.
+# `registers` has room for the vectors that covariance_form.pxd lists.
 
 from libc.stdint cimport int64_t
 from kernels cimport Size
@@ -21,22 +22,22 @@ cdef inline void smooth_covariances(Qp* qp) noexcept nogil:
 
 
 cdef inline int64_t filter_1(Qp* qp, int64_t solves) noexcept nogil:
-    cdef double registers[20]
+    cdef double registers[4 * 4]
     return sweep_forwards(qp, solves, registers, 1, 1)
 
 
 cdef inline void smooth_1(Qp* qp) noexcept nogil:
-    cdef double registers[8]
+    cdef double registers[2 * 4]
     sweep_backwards(qp, registers, 1, 1)
 
 
 cdef inline int64_t filter_2(Qp* qp, int64_t solves) noexcept nogil:
-    cdef double registers[20]
+    cdef double registers[4 * 4]
     return sweep_forwards(qp, solves, registers, 2, 2)
 
 
 cdef inline void smooth_2(Qp* qp) noexcept nogil:
-    cdef double registers[8]
+    cdef double registers[2 * 4]
     sweep_backwards(qp, registers, 2, 2)
 
 
@@ -45,7 +46,7 @@ cdef inline int64_t filter_3(Qp* qp, int64_t solves) noexcept nogil:
 
 
 cdef inline void smooth_3(Qp* qp) noexcept nogil:
-    cdef double registers[8]
+    cdef double registers[2 * 4]
     sweep_backwards(qp, registers, 3, 3)
 
 

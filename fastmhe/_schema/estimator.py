@@ -74,7 +74,8 @@ class StepCheck(Struct, embedded=True):
     defects: Matrix
     found: int  # how many of them the last check left
     found_at: int  # its sample
-    motion: Vector  # each state's largest over those steps
+    motion: Vector  # each state's largest over the steps that have defects
+    is_failing: bool  # the last solve did not converge
     total: Matrix
     covariance: Stack  # of the newest state
     factors: Stack

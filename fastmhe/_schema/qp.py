@@ -218,7 +218,7 @@ class Qp(Struct):
     stages: int
     factored: int  # leading stages whose factor is current; 0 after a matrix changes
     resumes: bool  # the next solve has the penalties and activities that the last one left
-    by_active_set: bool  # how the last solve ended
+    by_active_set: bool  # the method that the last solve tried last
     method: int
     needs_root_form: bool
     in_root_form: bool

@@ -40,7 +40,7 @@ from fastmhe._solver.reweighting import excess_cost
 from fastmhe._solver.scales import recenter, update_resolution
 from fastmhe._solver.solve import append_stage, drop_oldest, solved_qp
 from fastmhe._solver.sqp.subproblem import count_factorizations
-from fastmhe._solver.step_check import check_window, watch_motion
+from fastmhe._solver.step_check import check_window, watch_motion, watch_status
 from fastmhe._solver.vectors import fill
 from fastmhe._solver.warm_start import (
     extend_linearization,
@@ -70,7 +70,7 @@ def reset(est: Estimator) -> int:
     arrival.diagnostics[TRACE] = trace(window.prior.root)
     arrival.next_ready = est.sample.has_input = False
     forget_warm_start(est.solver.nlp)
-    est.updated = est.solved = False
+    est.updated = est.solved = est.step_check.is_failing = False
     est.samples = est.unreported = sqp.iterations = recovery.rejections = 0
     sqp.factorizations = recovery.last_cost = est.step_check.fastest = 0.0
     est.step_check.due = est.step_check.found = est.solver.nlp.first_solved = 0
@@ -178,6 +178,7 @@ def update_into(est: Estimator, results: Results, row: int) -> int:
         read_solution(est, results, row)
     if est.gate.width > 0:
         note_estimate(est.gate, est.iterate.x[window.stages - 1], results.P[row])
+    watch_status(est.step_check, max(status, est.unreported))
     results.status[row], results.iterations[row] = max(status, est.unreported), sqp.iterations
     results.factorizations[row] = int(sqp.factorizations + 0.5)
     est.unreported, sqp.iterations, sqp.factorizations = 0, 0, 0.0

@@ -11,6 +11,7 @@ from fastmhe._codegen.numba_views import copy, flat, part
 from fastmhe._codegen.structs import Matrix, Stack, Vector
 from fastmhe._schema.estimator import LONG_STEP, Notices, StepCheck
 from fastmhe._schema.qp import Qp
+from fastmhe._schema.status import LAST_OK, TIME_LIMIT
 from fastmhe._schema.tolerances import (
     CHECK_LATEST,
     CHECK_SOONEST,
@@ -51,6 +52,15 @@ def watch_motion(check: StepCheck, window: Window, before: Vector, after: Vector
 
 
 @native
+def watch_status(check: StepCheck, status: int) -> None:
+    """The first of some failures may come from the step, so all of the window is checked anew."""
+    fails = status > LAST_OK and status != TIME_LIMIT
+    if fails and not check.is_failing:
+        check.due = check.found = 0
+    check.is_failing = fails
+
+
+@native
 def halved_steps(check: StepCheck, plant: Plant, x: Matrix, known: Matrix, out: Matrix) -> None:
     f, half, count = check.halved, check.known, x.shape[0]
     if f.size:
@@ -86,8 +96,10 @@ def find_defects(
     """After those that are `kept`, for one batch of steps in every `stride`."""
     batch = check.known.shape[0]
     fill(flat(part(check.defects, kept, steps)), 0.0)
-    if not kept:
-        fill(check.motion, 0.0)
+    fill(check.motion, 0.0)
+    for k in range(kept):
+        for i in range(check.motion.size):
+            check.motion[i] = max(check.motion[i], abs(x[k + 1, i] - x[k, i]))
     for taken in range(-((kept - steps) // (batch * stride))):
         first = kept + taken * batch * stride
         stop = min(first + batch, steps)

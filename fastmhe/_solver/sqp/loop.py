@@ -62,7 +62,7 @@ def take_step(nlp: Nlp, iterate: Iterate, sqp: Sqp, size: float, guarded: bool, 
 
 @native
 def stop_at_iterate(nlp: Nlp, iterate: Iterate, sqp: Sqp) -> int:
-    """Out of time, so no further step is sought."""
+    """Out of time, so no further step is taken. The cost is what an unconstrained one leaves."""
     if not linearization_is_finite(nlp.qp):
         retreat(nlp, iterate, sqp.search)
     solve_relaxed(nlp.qp, sqp)

@@ -67,7 +67,7 @@ def solve_qp(qp: Qp, sqp: Sqp) -> int:
 
 @native
 def solve_relaxed(qp: Qp, sqp: Sqp) -> None:
-    """By the one factorization that P needs. The active set stays, as the next warm start."""
+    """Without constraints, as P needs it. The active set stays, as the next warm start."""
     qp.solver.relax(qp)
     qp.solver.riccati(qp, 1)
     count_factorizations(qp, sqp)
