@@ -1,5 +1,6 @@
 """A fixed step that is too long is told, and substeps="auto" avoids it."""
 
+import copy
 import re
 import warnings
 
@@ -82,6 +83,18 @@ def test_the_warning_follows_what_halving_does_in_a_short_transient(substeps, ho
     (coarse, said), (fine, _) = heard(lambda: run(substeps)), heard(lambda: run(2 * substeps))
     shift = np.max(abs(coarse.x - fine.x) / np.sqrt(np.einsum("kii->ki", fine.P)))
     assert shift > 0.1 if said else shift < 1
+
+
+def test_solves_that_fail_by_an_unstable_step_name_that_cause():
+    coolant, tuning = 300 + 5.0 * (np.arange(200) // 50 % 2), {"Q": [4e-6, 0.01], "R": 0.25}
+    settings = {"x0": [0.877, 324.5], "P0": [0.09, 100], "x_bounds": ([0, 250], [1.5, 600])}
+    mhe, failed = fm.MHE(tank_reactor(4), horizon=10, **tuning, **settings), 0
+    for seed in range(20):
+        Y = tank_reactor(40).simulate([0.877, 324.5], coolant, **tuning, rng=seed)[1]
+        history, said = heard(lambda Y=Y: copy.copy(mhe).run(Y, coolant))
+        failed += not history.ok.all()
+        assert said or history.ok.all()
+    assert failed
 
 
 def test_a_mixture_is_checked_too():
