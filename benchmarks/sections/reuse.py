@@ -43,7 +43,7 @@ def cases():
         yield f"smoothing arrival cost, {name}", *on(name)
     yield "smoothing arrival cost, chain12 without bounds", *on("chain12", w_bounds=None)
     yield (
-        "fixed-point iteration",
+        "multiple models",
         partial(mixing.known_estimator, arrival="fixed"),
         mixing.known_log,
     )
