@@ -8,9 +8,14 @@
 
 #include "matrix.h"
 
-#define SPARSE_ROWS (LANES == 2 ? 4 : 8)
-
 KERNEL const int64_t *next_entry(const int64_t *entry) { return entry + 2 + entry[0]; }
+
+KERNEL void transpose_tile(Size ld, const double *source, double *target) {
+    quad tile[4], flipped[4];
+    UNROLL for (int r = 0; r < 4; r++) tile[r] = QUAD(source + r * ld);
+    transpose_four(tile, flipped);
+    UNROLL for (int r = 0; r < 4; r++) QUAD(target + r * ld) = flipped[r];
+}
 
 /* y = base + A x */
 KERNEL void sparse_combine(Size n, Size ld, const int64_t *pattern, const double *A,
@@ -39,21 +44,18 @@ KERNEL void sparse_project(Size n, Size ld, const int64_t *pattern, const double
     }
 }
 
-/* out = A P A' for a symmetric P, which may be `out`. */
+/* out = A P A' for a symmetric P, which may be `out`. `scratch` has four vectors more than `out`. */
 KERNEL void sparse_sandwich(Size n, Size ld, const int64_t *pattern, const double *A,
                             const double *P, double *scratch, double *out) {
     const int64_t *entry = pattern;
-    /* P A', but only the rows that the lower triangle needs. */
-    for (Size c = 0; c < n; c += 4, entry = next_entry(entry))
-        for (Size i = entry[1] & -SPARSE_ROWS; i < n; i += SPARSE_ROWS) {
-            quad sum[SPARSE_ROWS] = {{0}};
-            _Pragma("GCC unroll 1") for (Size term = 0; term < entry[0]; term++) {
-                Size column = entry[2 + term] * ld;
-                UNROLL for (int r = 0; r < SPARSE_ROWS; r++)
-                    sum[r] += P[column + i + r] * QUAD(A + column + c);
-            }
-            UNROLL for (int r = 0; r < SPARSE_ROWS; r++) QUAD(scratch + (i + r) * ld + c) = sum[r];
-        }
+    double *strip = scratch + ((n + 3) & -4) * ld;
+    /* P A', but only the rows that the lower triangle needs. Its transpose fills whole vectors. */
+    for (Size c = 0; c < n; c += 4, entry = next_entry(entry)) {
+        Size first = entry[1] & -LANES & -4;
+        Scalars S = {A + c, 1, ld, entry + 2};
+        multiply_rows(4, OVERWRITE, ld, n - first, entry[0], S, P + first, strip + first);
+        for (Size i = first; i < n; i += 4) transpose_tile(ld, strip + i, scratch + i * ld + c);
+    }
     for (Size i = 0; i < n; i += 4, pattern = next_entry(pattern)) {
         Scalars S = {A + i, 1, ld, pattern + 2};
         multiply_rows(4, OVERWRITE, ld, i + 4, pattern[0], S, scratch, out + i * ld);

@@ -125,7 +125,7 @@ def new_qp(
     joint_ld, longest, by_row = padded(joint), padded(n + nw), (capacity, rows)
     covariance_stride = _whole_quads(joint) * joint_ld
     vectors = ("gradient", "information_peak", "row", "joint", "joint_gradient")
-    squares = ("product", "pending", "pending_weighted", "information", "transposed")
+    squares = ("pending", "pending_weighted", "information", "transposed")
     with spare_room():
         size = 2 * (rows - quadratic_rows) * kernels.inequality_bytes
         inequalities = zeros((capacity, size), np.int8)
@@ -178,6 +178,7 @@ def new_qp(
         work=schema.QpWorkspace(
             **{name: zeros((longest,)) for name in (*vectors, "whitened")},
             **{name: zeros((ld, ld)) for name in squares},
+            product=zeros((ld + 4, ld)),
             **{name: zeros((longest, ld)) for name in ("noise_columns", "columns", "smoothed")},
             projection=zeros((2 * longest,)),
             smoothed_reflectors=zeros((n, _whole_quads(n + nw))),
