@@ -154,7 +154,9 @@ def main() -> None:
             found = [(ask(each, options.logs / name), ask(each, "")) for each in workers]
             (a, ours), (b, theirs) = found[0], found[-1]
             rows.append([name, a, b, b / a, f"{ours - theirs:+.1f}"])
-        print(table(["log", "tune, s", "baseline, s", "ratio", "log-likelihood gained"], rows))
+        header = ["log", "tune, s", "baseline, s", "ratio", "log-likelihood gained"]
+        shown = len(header) if options.baseline else 2
+        print(table(header[:shown], [row[:shown] for row in rows]))
     print(table(["", ""], environment().items()))
 
 

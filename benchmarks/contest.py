@@ -148,7 +148,7 @@ def draw_bars(by_problem: Mapping[str, Figures], solvers, axes) -> None:
             alpha=0.5 if solver.endswith("feedback") else 1.0,
             label=solver,
         )
-    axes.set(yscale="log", ylim=(1, None), ylabel="µs per sample (median, 99%)")
+    axes.set(yscale="log", ylim=(0.3, None), ylabel="µs per sample (median, 99%)")
     axes.set_xticks(range(len(by_problem)), list(by_problem))
     axes.legend(
         frameon=False,
