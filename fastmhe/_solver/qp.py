@@ -178,7 +178,7 @@ def new_qp(
         work=schema.QpWorkspace(
             **{name: zeros((longest,)) for name in (*vectors, "whitened")},
             **{name: zeros((ld, ld)) for name in squares},
-            product=zeros((ld + 4, ld)),
+            product=zeros((ld + 4, ld)),  # with the strip of a sparse product
             **{name: zeros((longest, ld)) for name in ("noise_columns", "columns", "smoothed")},
             projection=zeros((2 * longest,)),
             smoothed_reflectors=zeros((n, _whole_quads(n + nw))),
