@@ -65,6 +65,13 @@ KERNEL void multiply(const int mode, const int lower, Size n, Size ld, Size dept
     if (BLOCK_ROWS > 4 && i < n) multiply_rows(4, mode, ld, n, depth, S, M, out + i * ld);
 }
 
+KERNEL void transpose_tile(Size ld, const double *source, double *target) {
+    quad tile[4], flipped[4];
+    UNROLL for (int r = 0; r < 4; r++) tile[r] = QUAD(source + r * ld);
+    transpose_four(tile, flipped);
+    UNROLL for (int r = 0; r < 4; r++) QUAD(target + r * ld) = flipped[r];
+}
+
 KERNEL void symmetrize_tile(quad tile[4]) {
     quad flipped[4];
     transpose_four(tile, flipped);
@@ -75,15 +82,13 @@ KERNEL void symmetrize_tile(quad tile[4]) {
 
 /* Copies the lower triangle over the upper. Unstable dynamics would amplify any asymmetry. */
 KERNEL void symmetrize(Size n, Size ld, double *P) {
-    for (Size i = 0; i < n; i += 4)
-        for (Size j = 0; j <= i; j += 4) {
-            quad tile[4], flipped[4];
-            UNROLL for (int r = 0; r < 4; r++) tile[r] = QUAD(P + (i + r) * ld + j);
-            if (i == j) symmetrize_tile(tile);
-            else transpose_four(tile, flipped);
-            UNROLL for (int r = 0; r < 4; r++)
-                QUAD(P + (j + r) * ld + i) = i == j ? tile[r] : flipped[r];
-        }
+    for (Size i = 0; i < n; i += 4) {
+        quad tile[4];
+        for (Size j = 0; j < i; j += 4) transpose_tile(ld, P + i * ld + j, P + j * ld + i);
+        UNROLL for (int r = 0; r < 4; r++) tile[r] = QUAD(P + (i + r) * ld + i);
+        symmetrize_tile(tile);
+        UNROLL for (int r = 0; r < 4; r++) QUAD(P + (i + r) * ld + i) = tile[r];
+    }
 }
 
 /* out = A', for n vectors A[j]. */

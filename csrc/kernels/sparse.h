@@ -10,13 +10,6 @@
 
 KERNEL const int64_t *next_entry(const int64_t *entry) { return entry + 2 + entry[0]; }
 
-KERNEL void transpose_tile(Size ld, const double *source, double *target) {
-    quad tile[4], flipped[4];
-    UNROLL for (int r = 0; r < 4; r++) tile[r] = QUAD(source + r * ld);
-    transpose_four(tile, flipped);
-    UNROLL for (int r = 0; r < 4; r++) QUAD(target + r * ld) = flipped[r];
-}
-
 /* y = base + A x */
 KERNEL void sparse_combine(Size n, Size ld, const int64_t *pattern, const double *A,
                            const double *x, const double *base, double *y) {
